@@ -1,0 +1,1 @@
+"""The numerics. Nothing here imports web, queue or database code."""

@@ -1,0 +1,1 @@
+"""The small toolkit in which the compiled loops are written."""
