@@ -1,3 +1,25 @@
-"""Estimate the parameters of dynamical models from measured time series."""
+"""Estimate the parameters of dynamical models from measured time series.
+
+The names exported here are the whole public interface. Every submodule is internal and may change.
+"""
+
+from dynfit._client import Client
+from dynfit._local import fit
+from dynfit._types import Job, Result, TraceEntry
+from dynfit.errors import DynfitError, InvalidJob, JobCancelled, JobFailed, ServiceError
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Client",
+    "DynfitError",
+    "InvalidJob",
+    "Job",
+    "JobCancelled",
+    "JobFailed",
+    "Result",
+    "ServiceError",
+    "TraceEntry",
+    "__version__",
+    "fit",
+]

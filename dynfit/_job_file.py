@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from dynfit.errors import Fault, InvalidJob
+from dynfit._files import read_file, unreadable
 
 _WORDS = {
     **dict.fromkeys(["", "~", "null", "Null", "NULL"], None),
@@ -33,27 +33,14 @@ def read_job_file(path: Path) -> dict[str, Any]:
         job = _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
-        raise _unreadable(path, f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+        raise unreadable(path, f"line {line} is not UTF-8 text; save the file as UTF-8") from None
     except RecursionError:
-        raise _unreadable(path, "it is nested too deeply, or an alias contains itself") from None
+        raise unreadable(path, "it is nested too deeply, or an alias contains itself") from None
     except ValueError as error:
-        raise _unreadable(path, str(error)) from None
+        raise unreadable(path, str(error)) from None
     if not isinstance(job, dict):
-        raise _unreadable(path, "it must hold a job document, with the keys 'model' and 'data'")
+        raise unreadable(path, "it must hold a job document, with the keys 'model' and 'data'")
     return job
-
-
-def read_file(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise _unreadable(path, error.strerror or str(error)) from None
-    except ValueError:
-        raise _unreadable(path, "not a valid file name") from None
-
-
-def _unreadable(path: Path, cause: str) -> InvalidJob:
-    return InvalidJob([Fault("", f"cannot read {path}: {cause}")])
 
 
 def _parse_json(text: str) -> Any:

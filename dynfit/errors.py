@@ -32,3 +32,11 @@ class JobFailed(DynfitError):
 
 class JobCancelled(DynfitError):
     """The job was cancelled before it gave a result."""
+
+
+class ServiceError(DynfitError):
+    """The service could not do what was asked. `status` is its HTTP status, or None where it gave no answer."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status

@@ -1,0 +1,176 @@
+"""The client of a dynfit service."""
+
+import contextlib
+import json
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Self, cast
+from urllib.parse import quote
+
+import httpx
+
+from dynfit._files import faults_of_data_file
+from dynfit._submission import DataFile, prepare
+from dynfit._types import DataSource, Job, JobSource, Result, TraceEntry
+from dynfit.errors import DynfitError, Fault, InvalidJob, JobCancelled, JobFailed, ServiceError
+
+_UNFINISHED = ("queued", "running")
+# Below the idle limit of common proxies, which would cut a longer request.
+_LONGEST_HOLD_SECONDS = 25.0
+_REPORT_SECONDS = 0.5
+
+
+class Client:
+    """Runs fits on the service at `url`. Close it, or use it in a `with` block.
+
+    `timeout` is how many seconds the service may stay silent in one request. It does not limit a fit.
+    Any method raises ServiceError where the service cannot be reached or declines the request.
+    """
+
+    def __init__(self, url: str = "http://127.0.0.1:8000", *, timeout: float = 60.0) -> None:
+        address = _address(url)
+        self._shown_url = address.copy_with(username=None, password=None)
+        self._timeout = timeout
+        # A proxy named in the environment cannot reach this machine's loopback.
+        direct = {f"all://{host}": None for host in ("localhost", "127.0.0.1", "[::1]")}
+        self._http = httpx.Client(base_url=address, mounts=direct)
+
+    def fit(self, job: JobSource, data: DataSource | None = None) -> Result:
+        """Submit a job, wait for it and return its result. Ctrl-C cancels the job."""
+        return fit_on_service(self, job, data)
+
+    def submit(self, job: JobSource, data: DataSource | None = None) -> str:
+        """Queue a job and return its id. Takes what `dynfit.fit` takes, and raises InvalidJob where it is refused."""
+        document, file = prepare(job, data)
+        if file is None:
+            return self._post_job(document)
+        dataset = document["data"]["dataset"] = self._upload(file)
+        try:
+            return self._post_job(document)
+        except InvalidJob:
+            # Nobody else knows the upload's id, so nobody else would remove it.
+            with contextlib.suppress(DynfitError):
+                self._request("DELETE", f"/v1/datasets/{dataset}")
+            raise
+
+    def status(self, job_id: str) -> Job:
+        """The job as it stands now."""
+        return self.wait(job_id, timeout=0)
+
+    def wait(self, job_id: str, *, timeout: float | None = None) -> Job:
+        """The job once it has ended, or as it stands after `timeout` seconds."""
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        while True:
+            hold = round(min(max(deadline - time.monotonic(), 0), _LONGEST_HOLD_SECONDS), 3)
+            job: Job = self._request("GET", _job_path(job_id), params={"wait": hold}, hold=hold)
+            if job["status"] not in _UNFINISHED or time.monotonic() >= deadline:
+                return job
+
+    def result(self, job_id: str) -> Result:
+        """Wait for the job's result. Raises JobFailed or JobCancelled where it ends without one."""
+        return self._result_of(self.wait(job_id))
+
+    def trace(self, job_id: str) -> list[TraceEntry]:
+        """The iterations so far, of a job in any state."""
+        entries: list[TraceEntry] = []
+        cursor: dict[str, Any] = {}
+        while True:
+            page = self._request("GET", f"{_job_path(job_id)}/trace", params=cursor)
+            entries += page["items"]
+            if page["next"] is None or not page["items"]:
+                return entries
+            cursor = {"after": page["next"]}
+
+    def cancel(self, job_id: str) -> Job:
+        """Ask for the job to stop, and return it as it then stands. A job that has ended is left as it is."""
+        return cast(Job, self._request("POST", f"{_job_path(job_id)}/cancel", json={}))
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _result_of(self, ended: Job) -> Result:
+        if ended["status"] == "failed":
+            raise JobFailed(ended["error"])
+        if ended["status"] == "cancelled":
+            raise JobCancelled("the job was cancelled")
+        return cast(Result, self._request("GET", f"{_job_path(ended['id'])}/result"))
+
+    def _post_job(self, document: dict[str, Any]) -> str:
+        content = json.dumps(document, separators=(",", ":"), allow_nan=False)
+        return self._create("/v1/jobs", content.encode(), "application/json")
+
+    def _upload(self, file: DataFile) -> str:
+        media_type = "application/json" if file.name.lower().endswith(".json") else "application/octet-stream"
+        with faults_of_data_file(file.name):
+            return self._create("/v1/datasets", file.content, media_type)
+
+    def _create(self, path: str, content: bytes, media_type: str) -> str:
+        return str(self._request("POST", path, content=content, headers={"Content-Type": media_type})["id"])
+
+    def _request(self, method: str, path: str, *, hold: float = 0.0, **options: Any) -> Any:
+        """The answer's JSON. `hold` is how long the service was asked to hold it back."""
+        try:
+            response = self._http.request(method, path, timeout=self._timeout + hold, **options)
+        except httpx.RequestError as error:
+            cause = str(error) or type(error).__name__
+            raise ServiceError(f"no answer from a dynfit service at {self._shown_url}: {cause}") from error
+        if response.status_code == httpx.codes.NO_CONTENT:
+            return None
+        try:
+            answer = response.json()
+        except ValueError:
+            answer = None
+        is_problem = response.headers.get("Content-Type", "").startswith("application/problem+json")
+        if isinstance(answer, dict) and response.is_success:
+            return answer
+        if isinstance(answer, dict) and is_problem:
+            raise _error_from(answer, response)
+        raise ServiceError(
+            f"{self._shown_url} did not answer as a dynfit service does "
+            f"({response.status_code} {response.reason_phrase} to {method} {path})",
+            response.status_code,
+        )
+
+
+def fit_on_service(
+    client: Client, job: JobSource, data: DataSource | None, report: Callable[[Job], None] | None = None
+) -> Result:
+    """`Client.fit`, with the reports of progress that the command line shows."""
+    job_id = client.submit(job, data)
+    try:
+        while (state := client.wait(job_id, timeout=_REPORT_SECONDS if report else None))["status"] in _UNFINISHED:
+            if report:
+                report(state)
+    except KeyboardInterrupt as interrupt:
+        try:
+            client.cancel(job_id)
+        except ServiceError as error:
+            interrupt.add_note(f"Job {job_id} could not be cancelled and may still be running: {error}")
+        raise
+    return client._result_of(state)
+
+
+def _address(url: str) -> httpx.URL:
+    with contextlib.suppress(httpx.InvalidURL):
+        address = httpx.URL(url)
+        if address.scheme in ("http", "https") and address.host:
+            return address
+    raise ServiceError(f"{url!r} is not the address of a service; write it like http://127.0.0.1:8000")
+
+
+def _job_path(job_id: str) -> str:
+    return f"/v1/jobs/{quote(job_id, safe='')}"
+
+
+def _error_from(problem: dict[str, Any], response: httpx.Response) -> DynfitError:
+    faults = [Fault(error["pointer"], error["detail"]) for error in problem.get("errors") or []]
+    if response.status_code == httpx.codes.UNPROCESSABLE_ENTITY and faults:
+        return InvalidJob(faults)
+    return ServiceError(problem.get("detail") or problem.get("title") or response.reason_phrase, response.status_code)

@@ -1,0 +1,156 @@
+"""What a user hands over, as a JSON document and perhaps a data file.
+
+Local and remote fits both start here, so they accept the same things and read them alike.
+"""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Set
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dynfit._files import read_file
+from dynfit._types import Columns, DataSource, JobSource
+from dynfit.core.faults import pointer_to, quoted, refusal
+
+_DATA_SOURCES = ("columns", "dataset", "file")
+_NO_BOUND = {"lower": -math.inf, "upper": math.inf}
+
+
+class DataFile(NamedTuple):
+    name: str
+    content: bytes
+
+
+class Submission(NamedTuple):
+    """With a `file`, the document's `data` names no source yet."""
+
+    document: dict[str, Any]
+    file: DataFile | None
+
+
+def prepare(job: JobSource, data: DataSource | None) -> Submission:
+    """`data`, where given, replaces the job's own source of data and keeps its other data settings."""
+    document, folder = _load(job)
+    settings = document.get("data")
+    if settings is None:
+        settings = {}
+    if not isinstance(settings, Mapping):
+        raise refusal("/data", "'data' must be a mapping, such as {file: measurements.csv}")
+    settings = dict(settings)
+    if data is None:
+        data = _take_source(settings, folder)
+    else:
+        settings = {key: value for key, value in settings.items() if key not in _DATA_SOURCES}
+    try:
+        document = _as_json({**document, "data": settings})
+    except RecursionError:
+        raise refusal("", "the job is nested too deeply, or contains itself") from None
+    if isinstance(data, str | os.PathLike):
+        return Submission(document, DataFile(os.fspath(data), read_file(Path(data).expanduser())))
+    if data is not None:
+        document["data"]["columns"] = _json_columns(data)
+    return Submission(document, None)
+
+
+def _load(job: JobSource) -> tuple[Mapping[str, Any], Path]:
+    """The document, and the folder that its `data.file` is relative to."""
+    if isinstance(job, Mapping):
+        return job, Path()
+    if not isinstance(job, str | os.PathLike):
+        raise TypeError(f"job must be a dict or the path of a job file, not {type(job).__name__}")
+    from dynfit._job_file import read_job_file  # It brings in PyYAML, which `import dynfit` does without.
+
+    path = Path(job).expanduser()
+    return read_job_file(path), path.parent
+
+
+def _take_source(settings: dict[str, Any], folder: Path) -> DataSource | None:
+    """Remove and return the file or the columns. An uploaded data set stays in the settings."""
+    given = [key for key in _DATA_SOURCES if settings.get(key) is not None]
+    if not given:
+        raise refusal("/data", "the job has no data: pass some with it, or give 'file', 'columns' or 'dataset'")
+    if len(given) > 1:
+        raise refusal("/data", f"give one source of data, not both {given[0]!r} and {given[1]!r}")
+    file, columns = settings.pop("file", None), settings.pop("columns", None)
+    if file is not None:
+        if not isinstance(file, str | os.PathLike):
+            raise refusal("/data/file", "'file' must be the path of a file")
+        return folder / os.path.expanduser(file)
+    if columns is not None and not hasattr(columns, "items"):
+        raise refusal("/data/columns", "'columns' must map each column's name to its values")
+    source: Columns | None = columns
+    return source
+
+
+def _as_json(value: Any, *path: str | int) -> Any:
+    """A copy made of JSON's types alone, from one that may hold tuples, NumPy values and numbers as keys."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        is_parameter = len(path) == 3 and path[:2] == ("model", "parameters")
+        return {
+            name: _as_json(item, *path, name)
+            for name, item in _named(value.items(), pointer_to(*path)).items()
+            if not (is_parameter and isinstance(item, float) and item == _NO_BOUND.get(name))
+        }
+    if isinstance(value, list | tuple | range):
+        return [_as_json(item, *path, index) for index, item in enumerate(value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise refusal(pointer_to(*path), f"{value} is not a finite number")
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise refusal(pointer_to(*path), f"a job holds numbers, text, lists and dicts, not a {type(value).__name__}")
+
+
+def _named(pairs: Iterable[tuple[Any, Any]], pointer: str) -> dict[str, Any]:
+    mapping: dict[str, Any] = {}
+    for key, value in pairs:
+        name = str(int(key) if isinstance(key, float) and key.is_integer() else key)
+        if name in mapping:
+            raise refusal(pointer, f"the name {quoted(name)} is given twice")
+        mapping[name] = value
+    return mapping
+
+
+def _json_columns(data: Any) -> dict[str, list[Any]]:
+    if not hasattr(data, "items"):
+        raise TypeError(f"data must be a pandas frame, a dict of columns or a path, not {type(data).__name__}")
+    pairs = [*_named_index(data), *data.items()]
+    return {name: _json_cells(name, cells) for name, cells in _named(pairs, "/data/columns").items()}
+
+
+def _named_index(data: Any) -> list[tuple[Any, Any]]:
+    """After `set_index("t")`, a frame's times are in its index and no longer among its columns."""
+    names = getattr(getattr(data, "index", None), "names", ())
+    columns = getattr(data, "columns", ())
+    return [(name, data.index.get_level_values(name)) for name in names if name is not None and name not in columns]
+
+
+def _json_cells(name: str, cells: Any) -> list[Any]:
+    if _numpy_kind(cells) in ("m", "M"):
+        cells = cells.astype(str)  # NumPy's tolist() would turn dates into counts of nanoseconds.
+    if hasattr(cells, "isna"):
+        cells = [None if missing else cell for cell, missing in zip(cells.tolist(), cells.isna().tolist(), strict=True)]
+    elif hasattr(cells, "tolist"):
+        cells = cells.tolist()
+    if isinstance(cells, str | bytes | Mapping | Set) or not isinstance(cells, Iterable):
+        raise refusal(
+            pointer_to("data", "columns", name), f"column {quoted(name)} must be a list, with one value for each row"
+        )
+    return [_json_cell(cell) for cell in cells]
+
+
+def _json_cell(cell: Any) -> Any:
+    """What JSON cannot hold goes as text, which is refused only if the job uses that column as numbers."""
+    if isinstance(cell, float):
+        return cell if math.isfinite(cell) else None if math.isnan(cell) else str(cell)
+    if cell is None or isinstance(cell, str | int):
+        return cell
+    if _numpy_kind(cell) in ("b", "i", "u", "f") and cell.ndim == 0:
+        return _json_cell(float(cell)) if _numpy_kind(cell) == "f" else int(cell)
+    return str(cell)
+
+
+def _numpy_kind(value: Any) -> str | None:
+    return getattr(getattr(value, "dtype", None), "kind", None)
