@@ -1,0 +1,84 @@
+"""The job document: a model, its data, and how to fit one to the other."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, ValidationError, WithJsonSchema, model_validator
+from pydantic_core import ErrorDetails
+
+from dynfit.core.faults import pointer_to, quoted, suggestion
+from dynfit.core.spec.base import TAG_PREFIX, Count, Number, Part, Positive, invalid
+from dynfit.core.spec.methods import AutoSettings, Estimator
+from dynfit.core.spec.model import Event, Model
+from dynfit.errors import Fault, InvalidJob
+
+MOST_FAULTS = 50
+
+# The table checks the cells, far faster than pydantic could.
+Column = Annotated[Any, WithJsonSchema({"type": "array", "items": {"type": ["number", "string", "null"]}})]
+
+
+class Experiment(Part):
+    """What sets one experiment apart from the others."""
+
+    constants: dict[str, Number] = {}
+    t0: Number | None = None
+    events: list[Event] = Field([], description="Events beside the model's own.")
+
+
+class Data(Part):
+    columns: dict[str, Column] | None = Field(None, description="Name to list, with null for a missing value.")
+    dataset: str | None = Field(None, description="The id of an upload.")
+    file: str | None = Field(None, description="A path relative to the job file. The client uploads it.")
+    time_column: str | None = Field(None, description="Default: `t`, then `time`, then the first column.")
+    experiment_column: str | None = Field(None, description="Default: `experiment`, where that exists.")
+    t0: Number | None = Field(None, description="The time of the initial values. Default: the earliest row's.")
+    experiments: dict[str, Experiment] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(source is not None for source in (self.columns, self.dataset, self.file)) != 1:
+            raise invalid("data needs exactly one of columns, dataset and file")
+        return self
+
+
+class Solver(Part):
+    rtol: Number = Field(1e-8, ge=1e-14, le=0.1, description="The relative tolerance of each step.")
+    atol: Positive | None = Field(None, description="The absolute tolerance. Default: scaled to each state.")
+    max_steps: Count | None = Field(None, description="The most steps in one simulation of one experiment.")
+
+
+class JobDocument(Part):
+    name: str | None = Field(None, max_length=500)
+    model: Model
+    data: Data
+    solver: Solver = Solver()
+    estimator: Estimator = AutoSettings()
+
+
+def parse_job(raw: object) -> JobDocument:
+    """Check the document's shape. What its names and expressions mean is for `check_job`."""
+    try:
+        return JobDocument.model_validate(raw)
+    except ValidationError as error:
+        raise InvalidJob(_fault(details) for details in error.errors()[:MOST_FAULTS]) from None
+
+
+def _fault(error: ErrorDetails) -> Fault:
+    path = [key for key in error["loc"] if not str(key).startswith(TAG_PREFIX) and key != "[key]"]
+    context, value = error.get("ctx", {}), error["input"]
+    if error["type"] == "invalid":
+        return Fault(pointer_to(*path, *([] if context["key"] is None else [context["key"]])), context["detail"])
+    place = quoted(path[-1]) if path else "the job"
+    if error["type"] == "missing":
+        detail = f"{place} is required"
+    elif error["type"] in ("model_type", "dict_type"):
+        detail = f"{place} must be an object of keys and values"
+    elif error["type"] == "too_short":
+        detail = f"{place} cannot be empty"
+    elif error["type"] == "literal_error" and isinstance(value, str):
+        choices = [choice.strip("'") for choice in context["expected"].replace(" or ", ", ").split(", ")]
+        detail = f"{place} cannot be {quoted(value)}{suggestion(value, choices)}"
+    else:
+        given = f", not {quoted(value)}" if isinstance(value, str) else ""
+        detail = error["msg"].replace("Input should", f"{place} must", 1) + given
+    return Fault(pointer_to(*path), detail)

@@ -1,0 +1,155 @@
+"""The model, as a job document states it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, TypeAdapter, model_validator
+
+from dynfit.core.spec.base import Count, Expression, Flag, Number, Part, Positive, invalid
+from dynfit.core.spec.priors import Prior
+
+COUNT_DISTRIBUTIONS = ("poisson", "negative_binomial")
+
+
+class Parameter(Part):
+    guess: Number | None = Field(None, description="Where the fit starts. Default: from the prior or the bounds.")
+    lower: Number | None = None
+    upper: Number | None = None
+    scale: Literal["linear", "log"] = Field("linear", description="`log` searches over the logarithm.")
+    fixed: Flag = Field(False, description="Hold it at its guess.")
+    per_experiment: Flag = Field(False, description="Estimate one value for each experiment.")
+    prior: Prior | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.fixed:
+            if self.guess is None:
+                raise invalid("a fixed parameter needs a guess, which is its value", "guess")
+            return self
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise invalid(f"lower ({self.lower:g}) must be below upper ({self.upper:g}); to hold it, set fixed", "lower")
+        distribution = self.prior.distribution if self.prior else None
+        if distribution in ("uniform", "beta") and (self.lower is None or self.upper is None):
+            raise invalid(f"a {distribution} prior needs both lower and upper", "prior")
+        if self.scale == "log" or distribution in ("lognormal", "gamma"):
+            cause = "on the log scale" if self.scale == "log" else f"with a {distribution} prior"
+            for key, value in (("guess", self.guess), ("upper", self.upper)):
+                if value is not None and value <= 0:
+                    raise invalid(f"{key} must be positive {cause}", key)
+            if self.lower is not None and self.lower < 0:
+                raise invalid(f"lower cannot be negative {cause}", "lower")
+        return self
+
+
+class Input(Part):
+    """A measured data column that drives the model."""
+
+    hold: Literal["previous", "linear"] = Field("previous", description="Its value between rows.")
+
+
+class State(Part):
+    initial: Expression
+    rate: Expression | None = Field(None, description="The time derivative, in an `ode` model.")
+    next: Expression | None = Field(None, description="The value one step later, in a `discrete` model.")
+    size: Count | None = Field(None, description="Makes it an array, whose index is `i`, from 0.")
+    guess: Expression | None = Field(None, description="A rough path in `t`, for methods that start from one.")
+
+
+class Noise(Part):
+    distribution: Literal["normal", "lognormal", "laplace", "student_t", "poisson", "negative_binomial"] = "normal"
+    sd: Expression | None = Field(None, description="Outputs that state no sd share one unknown sd.")
+    sd_column: str | None = Field(None, description="The data column that holds each row's sd.")
+    dof: Positive | None = Field(None, description="The degrees of freedom of `student_t`.")
+    dispersion: Expression | None = Field(None, description="k of `negative_binomial`: variance = mean + mean^2/k.")
+    detection_limit: Number | None = Field(None, description="A value at or below it is censored.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.sd is not None and self.sd_column is not None:
+            raise invalid("give sd or sd_column, not both", "sd_column")
+        for key, owner in (("dof", "student_t"), ("dispersion", "negative_binomial")):
+            if self.distribution == owner and getattr(self, key) is None:
+                raise invalid(f"{owner} noise needs {key}", key)
+            if self.distribution != owner and getattr(self, key) is not None:
+                raise invalid(f"{key} belongs to {owner} noise, not to {self.distribution}", key)
+        for key in ("sd", "sd_column"):
+            if self.distribution in COUNT_DISTRIBUTIONS and getattr(self, key) is not None:
+                raise invalid(f"{self.distribution} noise takes no {key}: its spread follows from its mean", key)
+        if self.detection_limit is not None:
+            if self.distribution == "lognormal" and self.detection_limit <= 0:
+                raise invalid("detection_limit must be positive for lognormal noise", "detection_limit")
+            if self.distribution in COUNT_DISTRIBUTIONS and self.detection_limit < 0:
+                raise invalid("detection_limit cannot be negative for counts", "detection_limit")
+        return self
+
+
+class Output(Part):
+    """What the data column of the same name measures."""
+
+    value: Expression
+    noise: Noise = Noise()
+    _bare: bool = False
+
+    @property
+    def bare(self) -> bool:
+        """Whether the document gave the expression alone, so that a fault has no `value` to point to."""
+        return self._bare
+
+
+_EXPRESSION: TypeAdapter[str | float] = TypeAdapter(Expression)
+_EXPRESSIONS = TypeAdapter(list[Expression])
+
+
+def _output(value: Any) -> Output:
+    if isinstance(value, dict | Output):
+        return Output.model_validate(value)
+    output = Output(value=_EXPRESSION.validate_python(value))
+    output._bare = True
+    return output
+
+
+def _times(value: Any) -> str | float | list[str | float]:
+    return (_EXPRESSIONS if isinstance(value, list | tuple) else _EXPRESSION).validate_python(value)
+
+
+OutputOrExpression = Annotated[Output, PlainValidator(_output, json_schema_input_type=Expression | Output)]
+Times = Annotated[
+    str | float | list[str | float], PlainValidator(_times, json_schema_input_type=Expression | list[Expression])
+]
+
+
+class Event(Part):
+    """An instant change of states, such as a dose."""
+
+    at: Times | None = Field(None, description="A time or a list of times.")
+    every: Expression | None = Field(None, description="Repeat each time of `at` with this period.")
+    until: Expression | None = Field(None, description="The last time at which a repeat may happen.")
+    when: str | None = Field(None, description="A condition. The event happens each time that it becomes true.")
+    set: dict[str, Expression] = Field(min_length=1, description="New values, all computed from the old state.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.at is None) == (self.when is None):
+            raise invalid("an event needs either at or when")
+        if self.every is not None and self.at is None:
+            raise invalid("every repeats the times of at; it does not go with when", "every")
+        if self.until is not None and self.every is None:
+            raise invalid("until ends a repeat, so it needs every", "until")
+        return self
+
+
+class Model(Part):
+    kind: Literal["ode", "discrete"] = "ode"
+    step: Positive | None = Field(None, description="The time per step of a discrete model. Default: 1.")
+    constants: dict[str, Number] = {}
+    parameters: dict[str, Parameter] = {}
+    definitions: dict[str, Expression] = Field({}, description="Named expressions, in any order.")
+    inputs: dict[str, Input] = {}
+    states: dict[str, State] = {}
+    outputs: dict[str, OutputOrExpression] = Field(min_length=1)
+    events: list[Event] = []
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.step is not None and self.kind != "discrete":
+            raise invalid("step belongs to a model of kind 'discrete'", "step")
+        return self

@@ -1,0 +1,53 @@
+"""Prior distributions, as a job document states them. Each is a density over the user's own units."""
+
+from typing import TYPE_CHECKING, Literal, get_args
+
+from pydantic import Field
+
+from dynfit.core.spec.base import Number, Part, Positive, one_of
+
+
+class NormalPrior(Part):
+    distribution: Literal["normal"]
+    mean: Number
+    sd: Positive
+
+
+class LognormalPrior(Part):
+    distribution: Literal["lognormal"]
+    median: Positive
+    sd: Positive = Field(description="The sd of the natural logarithm.")
+
+
+class UniformPrior(Part):
+    """Flat between the parameter's bounds."""
+
+    distribution: Literal["uniform"]
+
+
+class BetaPrior(Part):
+    """A beta density stretched over the parameter's bounds."""
+
+    distribution: Literal["beta"]
+    a: Positive
+    b: Positive
+
+
+class GammaPrior(Part):
+    distribution: Literal["gamma"]
+    shape: Positive
+    scale: Positive
+
+
+class LaplacePrior(Part):
+    distribution: Literal["laplace"]
+    mean: Number
+    scale: Positive
+
+
+AnyPrior = NormalPrior | LognormalPrior | UniformPrior | BetaPrior | GammaPrior | LaplacePrior
+
+if TYPE_CHECKING:
+    Prior = AnyPrior
+else:
+    Prior = one_of(list(get_args(AnyPrior)), "distribution")
