@@ -19,8 +19,7 @@ _NumberedRows = Iterator[tuple[int, list[str]]]
 
 def read_delimited(text: str) -> tuple[Table, str, int]:
     """The table, the delimiter, and the number of the line that names the columns."""
-    first_line = next(line for line in _lines(text) if line.strip())
-    delimiter = "\t" if "\t" in _QUOTED.sub("", first_line).strip().replace(",\t", ",") else ","
+    delimiter = _delimiter(text)
     rows = _numbered_rows(text, delimiter)
     header_line, header = next(rows, (1, [""]))
     names = _column_names(header, header_line)
@@ -34,6 +33,17 @@ def read_delimited(text: str) -> tuple[Table, str, int]:
     if not has_rows:
         raise refusal("", f"the file has no rows under the column names on line {header_line}")
     return Table({name: builder.build() for name, builder in zip(names, builders, strict=True)}), delimiter, header_line
+
+
+def _delimiter(text: str) -> str:
+    filled = (line for line in _lines(text) if line.strip())
+    header, *first_row = (_QUOTED.sub("", line).strip("\r\n ") for line in islice(filled, 2))
+    if "\t" in header.strip().replace(",\t", ","):  # After a comma, a tab is padding.
+        return "\t"
+    # Such a file may have decimal commas, and points that group thousands.
+    if all(";" in line for line in [header, *first_row]):
+        raise refusal("", "semicolons separate the cells; save the table with commas or tabs, and decimal points")
+    return ","
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -50,9 +60,9 @@ def _numbered_rows(text: str, delimiter: str) -> _NumberedRows:
             if "".join(row).strip():
                 yield line, row
             line = reader.line_num + 1
-    except csv.Error as error:
-        advice = "check its quotation marks, and that commas or tabs separate the cells"
-        raise refusal("", f"line {line} cannot be read as CSV ({error}); {advice}") from None
+    except csv.Error:
+        cause = f"a quotation mark is out of place, or a cell is longer than {csv.field_size_limit()} characters"
+        raise refusal("", f"line {line} cannot be read: {cause}") from None
 
 
 def _column_names(header: list[str], line: int) -> list[str]:
