@@ -19,6 +19,7 @@ _UNFINISHED = ("queued", "running")
 # Below the idle limit of common proxies, which would cut a longer request.
 _LONGEST_HOLD_SECONDS = 25.0
 _REPORT_SECONDS = 0.5
+_INVALID_CONTENT = "urn:dynfit:problem:invalid-content"
 
 
 class Client:
@@ -170,7 +171,6 @@ def _job_path(job_id: str) -> str:
 
 
 def _error_from(problem: dict[str, Any], response: httpx.Response) -> DynfitError:
-    faults = [Fault(error["pointer"], error["detail"]) for error in problem.get("errors") or []]
-    if response.status_code == httpx.codes.UNPROCESSABLE_ENTITY and faults:
-        return InvalidJob(faults)
+    if problem.get("type") == _INVALID_CONTENT:
+        return InvalidJob(Fault(error["pointer"], error["detail"]) for error in problem["errors"])
     return ServiceError(problem.get("detail") or problem.get("title") or response.reason_phrase, response.status_code)

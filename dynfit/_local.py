@@ -35,7 +35,7 @@ def fit_here(job: JobSource, data: DataSource | None, monitor: "Monitor") -> Res
     if file is not None:
         with faults_of_data_file(file.name):
             table, _ = read_table(file.content, filename=file.name)
-        document["data"]["dataset"] = "local"  # A document must name a source, and the engine takes only the table.
+        document["data"]["file"] = file.name
     elif "columns" in document["data"]:
         table = Table.from_columns(document["data"]["columns"])
     else:

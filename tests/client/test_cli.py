@@ -1,0 +1,106 @@
+import json
+import math
+import signal
+import subprocess
+import sys
+import time
+import uuid
+
+import httpx
+import pytest
+
+import dynfit
+from dynfit._cli import main
+
+
+@pytest.fixture(params=["local", "service"])
+def run(request, tmp_path, capsys):
+    """Runs `dynfit fit` on a job, and gives the exit status, standard output and standard error."""
+    where = [] if request.param == "local" else ["--url", request.getfixturevalue("service_url")]
+
+    def run(job, *options):
+        (tmp_path / "job.json").write_text(json.dumps(job))
+        return main(["fit", str(tmp_path / "job.json"), *where, *options]), *capsys.readouterr()
+
+    return run
+
+
+def test_a_table_and_no_progress_off_a_terminal(run, decay):
+    status, output, errors = run(decay)
+    assert (status, errors) == (0, "")
+    assert ["k", "0.6931"] in [line.split()[:2] for line in output.splitlines()]
+
+
+def test_json_alone_from_other_data(run, decay, tmp_path):
+    (tmp_path / "other.csv").write_text("t,y\n0,8\n1,2\n2,0.5\n")
+    status, output, errors = run(decay, "--json", "--data", str(tmp_path / "other.csv"))
+    assert (status, errors) == (0, "")
+    assert json.loads(output)["parameters"]["k"]["estimate"] == pytest.approx(math.log(4), rel=1e-5)
+
+
+def test_not_converging_is_not_success(run, decay):
+    status, output, errors = run({**decay, "estimator": {"method": "fsm", "max_iterations": 1}}, "--json")
+    assert (status, json.loads(output)["converged"]) == (3, False)
+    assert "did not converge" in errors
+
+
+def test_evaluating_is_success(run, decay):
+    status, output, _ = run({**decay, "estimator": {"method": "evaluate"}})
+    assert status == 0
+    assert output.startswith("Evaluated")
+
+
+def test_a_refusal_is_safe_to_print(run, decay):
+    decay["model"]["parameters"]["k"]["lowr\x1b\n"] = 0
+    status, output, errors = run(decay)
+    assert (status, output) == (2, "")
+    assert r"/model/parameters/k/lowr\x1b\n: " in errors
+    assert "\x1b" not in errors
+
+
+def test_a_failure_gives_its_reason(run, decay):
+    decay["model"]["states"]["x"]["rate"] = "k*sqrt(-x)"
+    status, output, errors = run(decay)
+    assert (status, output) == (1, "")
+    assert errors.startswith("dynfit: ")
+    assert "unexpected" not in errors
+
+
+def test_a_bug_shows_no_stack_trace(monkeypatch, capsys):
+    monkeypatch.setattr("dynfit._cli.fit_here", lambda *arguments: 1 / 0)
+    assert main(["fit", "job.yaml"]) == 1
+    assert capsys.readouterr().err.startswith("dynfit: unexpected ZeroDivisionError")
+
+
+@pytest.mark.parametrize("arguments", [[], ["fit"], ["serve", "--port", "70000"], ["worker", "--concurrency", "0"]])
+def test_a_faulty_command_line(arguments, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert "usage: dynfit" in capsys.readouterr().err
+
+
+def running_job(service_url, name):
+    for _ in range(1200):
+        for job in httpx.get(f"{service_url}/v1/jobs").json()["items"]:
+            if job["name"] == name and job["progress"]:
+                return job
+        time.sleep(0.1)
+    pytest.fail("the job never started")
+
+
+def test_ctrl_c_cancels_the_job_on_the_service(service_url, slow_job, tmp_path):
+    name = uuid.uuid4().hex
+    (tmp_path / "job.json").write_text(json.dumps({**slow_job, "name": name}))
+    # A test run in the background passes on an ignored SIGINT, which Python would leave ignored.
+    program = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    program += "runpy.run_module('dynfit', run_name='__main__')"
+    command = [sys.executable, "-c", program, "fit", tmp_path / "job.json", "--url", service_url]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            job = running_job(service_url, name)
+        finally:
+            process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1] == "dynfit: interrupted\n"
+    assert process.returncode == 130
+    with dynfit.Client(service_url) as client:
+        assert client.wait(job["id"], timeout=60)["status"] == "cancelled"
