@@ -1,0 +1,75 @@
+import ast
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import dynfit
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def imports_under(folder):
+    """The full names of all that the folder's source imports, inside functions too."""
+    names = set()
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                names.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level == 0:
+                names.update(f"{node.module}.{alias.name}" for alias in node.names)
+    return names
+
+
+def test_the_public_names():
+    # These are promised for ever: add with care, and never remove.
+    promised = {"Client", "fit", "Job", "Result", "TraceEntry", "__version__"}
+    promised |= {"DynfitError", "InvalidJob", "JobCancelled", "JobFailed", "ServiceError"}
+    assert set(dynfit.__all__) == promised
+    methods = {name for name in vars(dynfit.Client) if not name.startswith("_")}
+    assert methods == {"fit", "submit", "status", "wait", "result", "trace", "cancel", "close"}
+
+
+def test_the_client_needs_only_httpx():
+    program = """
+import sys, httpx
+before = set(sys.modules)
+import dynfit, dynfit._submission
+dynfit._submission.prepare({}, {"t": [0]})
+print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["dynfit"]
+
+
+@pytest.mark.parametrize(
+    ("layer", "barred"),
+    [
+        ("core", ["dynfit.app", "dynfit.workers", "fastapi", "starlette", "httpx", "sqlalchemy", "celery", "redis"]),
+        ("app", ["dynfit.workers"]),
+    ],
+)
+def test_imports_run_one_way(layer, barred):
+    imported = imports_under(f"dynfit/{layer}")
+    assert imported
+    assert not {name for name in imported for package in barred if f"{name}.".startswith(f"{package}.")}
+
+
+def test_whatever_is_imported_is_a_declared_dependency():
+    declared = {canonicalize_name(Requirement(line).name) for line in PROJECT["dependencies"]}
+    providers = packages_distributions()
+    packages = {name.partition(".")[0] for name in imports_under("dynfit")} - sys.stdlib_module_names - {"dynfit"}
+    assert not {name for name in packages if declared.isdisjoint(map(canonicalize_name, providers[name]))}
+
+
+def test_every_dependency_is_pinned_to_a_version_that_it_allows():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    pinned = {canonicalize_name(name): version for name, version in pins.items()}
+    for requirement in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
+        assert pinned[canonicalize_name(requirement.name)] in requirement.specifier
