@@ -1,0 +1,34 @@
+"""The parts of the OpenAPI schema that FastAPI cannot infer, because it neither reads nor writes them itself."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic.json_schema import models_json_schema
+
+from dynfit.app.problems import Problem
+from dynfit.core.examples import list_examples
+from dynfit.core.spec.job import JobDocument
+
+_REFERENCE = "#/components/schemas/{model}"
+
+JOB_DOCUMENT = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=JobDocument.__name__)}}}
+
+
+def _completed(inferred: dict[str, Any]) -> dict[str, Any]:
+    _, added = models_json_schema([(JobDocument, "validation"), (Problem, "serialization")], ref_template=_REFERENCE)
+    schemas = inferred["components"]["schemas"]
+    if clashes := schemas.keys() & added["$defs"].keys():
+        raise ValueError(f"an answer and the job document both have a model named {sorted(clashes)}")
+    schemas.update(added["$defs"])
+    examples = {name: {"value": document} for name, document in list_examples().items()}
+    inferred["paths"]["/v1/jobs"]["post"]["requestBody"]["content"]["application/json"]["examples"] = examples
+    return inferred
+
+
+class DocumentedApi(FastAPI):
+    _complete_schema: dict[str, Any] | None = None
+
+    def openapi(self) -> dict[str, Any]:
+        if self._complete_schema is None:
+            self._complete_schema = _completed(super().openapi())
+        return self._complete_schema

@@ -1,0 +1,74 @@
+"""Connections, and all that differs between SQLite and Postgres."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from sqlalchemy import URL, ColumnElement, Connection, Engine, create_engine, event, exc, func, select
+
+ENDED_CHANNEL = "dynfit_job_ended"
+
+UNAVAILABLE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+"""What a database that is down or overloaded raises."""
+
+# A server that has gone silent must raise an error, not hang a heartbeat or a request.
+_POSTGRES_DEFAULTS = {"connect_timeout": "5", "keepalives_idle": "10", "keepalives_interval": "5"}
+
+
+class Database:
+    def __init__(self, url: URL) -> None:
+        self.is_postgres = url.get_backend_name() == "postgresql"
+        if self.is_postgres:
+            self.url = url.update_query_dict({**_POSTGRES_DEFAULTS, **url.query})
+            self.engine = create_engine(self.url, pool_pre_ping=True, hide_parameters=True)
+            self._reader: Engine = self.engine.execution_options(isolation_level="AUTOCOMMIT")
+        else:
+            self.url = url
+            self.engine = self._reader = _sqlite_engine(url)
+
+    def read(self) -> Connection:
+        """A connection for single statements, outside any transaction."""
+        return self._reader.connect()
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction."""
+        with self.engine.begin() as connection:
+            if not self.is_postgres:
+                # A transaction that took the lock only at its first write could not wait for it.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def now(self, plus_seconds: float = 0) -> ColumnElement[datetime] | datetime:
+        """The time by the database's clock, so that workers' clocks need not agree."""
+        now = func.now() if self.is_postgres else datetime.now(UTC)
+        return now + timedelta(seconds=plus_seconds) if plus_seconds else now
+
+    def announce_end(self, connection: Connection, job_id: str) -> None:
+        """Tell every API process, at the commit. SQLite has only one, which is told directly."""
+        if self.is_postgres:
+            connection.execute(select(func.pg_notify(ENDED_CHANNEL, job_id)))
+
+    def is_reachable(self) -> bool:
+        try:
+            with self.read() as connection:
+                connection.execute(select(1))
+        except UNAVAILABLE:
+            return False
+        return True
+
+    def close(self) -> None:
+        """Drop the pooled connections. The next use opens new ones, so this also prepares for a fork."""
+        self.engine.dispose()
+
+
+def _sqlite_engine(url: URL) -> Engine:
+    engine = create_engine(url, connect_args={"isolation_level": None, "timeout": 30}, hide_parameters=True)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: Any) -> None:
+        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA synchronous = FULL")
+
+    return engine

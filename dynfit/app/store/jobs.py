@@ -1,0 +1,130 @@
+"""Jobs as their users see them: submitted, read, cancelled and deleted."""
+
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, RowMapping, Table, delete, exc, insert, select, update
+
+from dynfit.app.store.database import Database
+from dynfit.app.store.queries import has_id, new_id, read_page
+from dynfit.app.store.records import UNFINISHED, Job, KeyReused, NoResult, NotFound, Page, Status
+from dynfit.app.store.tables import documents, jobs, results, trace_entries
+from dynfit.core.faults import quoted, refusal
+from dynfit.core.spec.job import JobDocument
+from dynfit.core.spec.result import TraceEntry
+
+_DESCRIPTION = [jobs.c[name] for name in Job.model_fields]
+
+
+class Idempotency(NamedTuple):
+    """The client's key, and a hash of the document that came with it."""
+
+    key: str
+    fingerprint: str
+
+
+class JobStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(self, job: JobDocument, text: str, idempotency: Idempotency | None = None) -> Job:
+        """Queue a checked job, whose `text` is kept as posted. Of requests that race with one key, one wins."""
+        values = {
+            "id": new_id(),
+            "name": job.name,
+            "method": job.estimator.method,
+            "dataset_id": job.data.dataset,
+            "status": Status.QUEUED,
+            "idempotency_key": idempotency and idempotency.key,
+            "fingerprint": idempotency and idempotency.fingerprint,
+        }
+        try:
+            with self._database.write() as connection:
+                statement = insert(jobs).values(created_at=self._database.now()).returning(*_DESCRIPTION)
+                row = connection.execute(statement, values).mappings().one()
+                connection.execute(insert(documents), {"job_id": row["id"], "body": text})
+        except exc.IntegrityError:
+            if idempotency and (earlier := self.find_repeated(idempotency)):
+                return earlier
+            if job.data.dataset is None:
+                raise
+            raise refusal("/data/dataset", str(NotFound("data set", job.data.dataset))) from None
+        return Job.model_validate(row)
+
+    def find_repeated(self, idempotency: Idempotency) -> Job | None:
+        query = select(*_DESCRIPTION, jobs.c.fingerprint).where(jobs.c.idempotency_key == idempotency.key)
+        with self._database.read() as connection:
+            row = connection.execute(query).mappings().first()
+        if row is None:
+            return None
+        if row["fingerprint"] != idempotency.fingerprint:
+            raise KeyReused(f"the Idempotency-Key {quoted(idempotency.key)} was used for another job document")
+        return Job.model_validate(row)
+
+    def get(self, job_id: str) -> Job:
+        with self._database.read() as connection:
+            row = connection.execute(select(*_DESCRIPTION).where(has_id(jobs.c.id, job_id))).mappings().first()
+        if row is None:
+            raise NotFound("job", job_id)
+        return Job.model_validate(row)
+
+    def page(
+        self, after: int | None, limit: int, *, status: Status | None = None, dataset_id: str | None = None
+    ) -> Page[Job]:
+        filters: list[ColumnElement[bool]] = []
+        if status is not None:
+            filters.append(jobs.c.status == status)
+        if dataset_id is not None:
+            filters.append(has_id(jobs.c.dataset_id, dataset_id))
+        query, key = select(*_DESCRIPTION).where(*filters), jobs.c.serial
+        with self._database.read() as connection:
+            return read_page(connection, query, Job.model_validate, key=key, descending=True, after=after, limit=limit)
+
+    def queued_ids(self) -> list[str]:
+        """Oldest first."""
+        query = select(jobs.c.id).where(jobs.c.status == Status.QUEUED).order_by(jobs.c.serial)
+        with self._database.read() as connection:
+            return list(connection.scalars(query))
+
+    def document(self, job_id: str) -> str:
+        if (text := self._content(documents, job_id)) is None:
+            raise NotFound("job", job_id)
+        return text
+
+    def result(self, job_id: str) -> str:
+        if (text := self._content(results, job_id)) is not None:
+            return text
+        job = self.get(job_id)
+        if job.status is Status.SUCCEEDED and (text := self._content(results, job_id)) is not None:
+            return text  # It ended between the two reads.
+        raise NoResult(
+            f"there is no result: the job's status is {job.status}" + (f": {job.error}" if job.error else "")
+        )
+
+    def trace(self, job_id: str, after: int | None, limit: int) -> Page[TraceEntry]:
+        query = select(trace_entries.c.body).where(trace_entries.c.job_id == self.get(job_id).id)
+        key = trace_entries.c.iteration
+        with self._database.read() as connection:
+            return read_page(connection, query, _trace_entry, key=key, descending=False, after=after, limit=limit)
+
+    def cancel(self, job_id: str) -> Job:
+        """End the job now, unless it has ended. Its worker finds out at the next heartbeat."""
+        statement = update(jobs).where(has_id(jobs.c.id, job_id), jobs.c.status.in_(UNFINISHED))
+        with self._database.write() as connection:
+            if connection.execute(statement.values(status=Status.CANCELLED, finished_at=self._database.now())).rowcount:
+                self._database.announce_end(connection, job_id)
+        return self.get(job_id)
+
+    def delete(self, job_id: str) -> None:
+        with self._database.write() as connection:
+            if not connection.execute(delete(jobs).where(has_id(jobs.c.id, job_id))).rowcount:
+                raise NotFound("job", job_id)
+            self._database.announce_end(connection, job_id)
+
+    def _content(self, table: Table, job_id: str) -> str | None:
+        with self._database.read() as connection:
+            text: str | None = connection.scalar(select(table.c.body).where(has_id(table.c.job_id, job_id)))
+        return text
+
+
+def _trace_entry(row: RowMapping) -> TraceEntry:
+    return TraceEntry.model_validate_json(row["body"])

@@ -1,0 +1,47 @@
+"""Pieces that the stores share."""
+
+import re
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from sqlalchemy import Column, ColumnElement, Connection, RowMapping, Select, false
+
+from dynfit.app.store.records import Item, Page
+
+UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+"""Postgres refuses NUL, and half a surrogate pair has no UTF-8 form."""
+
+_ID = re.compile("[0-9a-f]{32}")
+
+
+def new_id() -> str:
+    return uuid.uuid4().hex
+
+
+def has_id(column: ColumnElement[str], text: str) -> ColumnElement[bool]:
+    """Text that cannot be an id matches nothing, and is never sent to the database."""
+    return column == text if _ID.fullmatch(text) else false()
+
+
+def storable(text: str) -> str:
+    return UNSTORABLE.sub("\ufffd", text)
+
+
+def read_page(
+    connection: Connection,
+    query: Select[*tuple[Any, ...]],
+    convert: Callable[[RowMapping], Item],
+    *,
+    key: Column[int],
+    descending: bool,
+    after: int | None,
+    limit: int,
+) -> Page[Item]:
+    """Page by key, not by offset: the cost is the same on every page, and new rows shift nothing."""
+    if after is not None:
+        query = query.where(key < after if descending else key > after)
+    query = query.add_columns(key.label("cursor")).order_by(key.desc() if descending else key).limit(limit + 1)
+    rows = connection.execute(query).mappings().all()
+    cursor = str(rows[limit - 1]["cursor"]) if len(rows) > limit else None
+    return Page(items=[convert(row) for row in rows[:limit]], next=cursor)

@@ -1,0 +1,107 @@
+"""The schema. Every change here needs a migration."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    DateTime,
+    Dialect,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    String,
+    Table,
+    Text,
+    TypeDecorator,
+)
+
+FORMAT = 1
+"""The version of the JSON in a row. Raise it when stored content needs converting before it is read."""
+
+
+class UtcTime(TypeDecorator[datetime]):
+    """SQLite forgets the time zone, and Postgres answers in the session's."""
+
+    impl = DateTime(timezone=True)
+    cache_ok = True
+
+    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        if value is None:
+            return None
+        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+
+def _identity() -> list[Column[Any]]:
+    """`serial` orders the rows and stays inside; `id` is what users see."""
+    return [
+        Column("serial", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+        Column("id", String(32), nullable=False, unique=True),
+        Column("format", Integer, nullable=False, default=FORMAT),
+        Column("created_at", UtcTime, nullable=False),
+    ]
+
+
+def _job_content(name: str, *keys: Column[Any]) -> Table:
+    """JSON kept as text, so that its order is kept, and apart from the job's row, which each heartbeat rewrites."""
+    return Table(
+        name,
+        metadata,
+        Column("job_id", ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+        *keys,
+        Column("format", Integer, nullable=False, default=FORMAT),
+        Column("body", Text, nullable=False),
+    )
+
+
+datasets = Table(
+    "datasets",
+    metadata,
+    *_identity(),
+    Column("name", Text),
+    Column("row_count", BigInteger, nullable=False),
+    Column("column_names", JSON, nullable=False),
+    Column("read_as", JSON, nullable=False),
+    Column("content", LargeBinary, nullable=False),  # Last, so that SQLite lists the others without reading it.
+    sqlite_autoincrement=True,
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    *_identity(),
+    Column("name", Text),
+    Column("method", Text, nullable=False),
+    Column("dataset_id", ForeignKey("datasets.id")),
+    Column("idempotency_key", String(255), unique=True),
+    Column("fingerprint", String(64)),
+    Column("status", String(16), nullable=False),
+    Column("attempts", Integer, nullable=False, default=0),
+    Column("lost_attempts", Integer, nullable=False, default=0),
+    Column("lease_until", UtcTime),
+    Column("started_at", UtcTime),
+    Column("finished_at", UtcTime),
+    Column("progress", JSON(none_as_null=True)),
+    Column("error", Text),
+    Index(None, "status", "serial"),
+    Index(None, "dataset_id", "serial"),
+    sqlite_autoincrement=True,
+)
+
+documents = _job_content("documents")
+results = _job_content("results")
+trace_entries = _job_content("trace_entries", Column("iteration", BigInteger, primary_key=True))
