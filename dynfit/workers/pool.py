@@ -1,0 +1,156 @@
+"""The local worker processes of a service that has no broker.
+
+The standard library's pools will not do: one child's crash breaks or hangs the work of the others.
+"""
+
+import logging
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Self
+
+from dynfit.app.settings import Settings
+from dynfit.app.store.attempts import Attempt, AttemptStore
+from dynfit.app.store.database import UNAVAILABLE
+from dynfit.app.store.records import Status
+from dynfit.workers import pool_child
+
+CHILD_COMMAND = [sys.executable, "-P", "-m", pool_child.__name__]
+_IDLE_CHECK_SECONDS = 0.5
+_RESTART_PAUSE_SECONDS = 5.0
+
+logger = logging.getLogger(__name__)
+
+
+class _Child:
+    def __init__(self, settings: Settings) -> None:
+        self.ready = False
+        self.attempt: Attempt | None = None
+        # In a session of its own, so that Ctrl-C reaches only the parent, which then hands the job back.
+        self.process = subprocess.Popen(
+            CHILD_COMMAND, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, start_new_session=True
+        )
+        self._say(settings.model_dump_json())
+
+    def await_ready(self) -> None:
+        self.ready = self._hear() == pool_child.READY
+
+    def run(self, job_id: str) -> bool:
+        """False if the child died, in which case `attempt` is what it held."""
+        self._say(job_id)
+        answer = self._hear()
+        if answer.isdecimal():
+            self.attempt = Attempt(job_id, int(answer))
+            answer = self._hear()
+        if answer == pool_child.READY:
+            self.attempt = None
+        return answer == pool_child.READY
+
+    def is_working(self) -> bool:
+        return self.ready and self.process.poll() is None
+
+    def reap(self) -> str:
+        """End the process, and say how it ended."""
+        with self.process:
+            self.process.kill()
+        code = self.process.returncode
+        return f"crashed ({signal.strsignal(-code) if code < 0 else f'exit code {code}'})"
+
+    def _say(self, line: str) -> None:
+        assert self.process.stdin is not None
+        with suppress(OSError):  # A dead child shows at the next read.
+            self.process.stdin.write(line.encode() + b"\n")
+
+    def _hear(self) -> str:
+        assert self.process.stdout is not None
+        return self.process.stdout.readline().decode().strip()
+
+
+class LocalPool:
+    """A dispatcher. One thread feeds each child, and replaces it when it dies."""
+
+    def __init__(self, settings: Settings, attempts: AttemptStore, on_end: Callable[[str], None]) -> None:
+        self._settings = settings
+        self._attempts = attempts
+        self._on_end = on_end
+        self._job_ids: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._children: dict[int, _Child] = {}
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._engine_cached = threading.Event()
+        self._threads = [threading.Thread(target=self._keep, args=(slot,)) for slot in range(settings.concurrency)]
+
+    def __enter__(self) -> Self:
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        with self._lock:
+            self._stopping.set()
+            for child in self._children.values():
+                child.process.kill()
+        self._engine_cached.set()
+        for thread in self._threads:
+            thread.join()
+
+    def send(self, job_id: str) -> None:
+        self._job_ids.put(job_id)
+
+    def backlog(self) -> int:
+        return self._job_ids.qsize()
+
+    def has_worker(self) -> bool:
+        with self._lock:
+            return any(child.is_working() for child in self._children.values())
+
+    def _keep(self, slot: int) -> None:
+        if slot > 0:
+            self._engine_cached.wait()  # The first child compiles, and the others load its work.
+        while not self._stopping.is_set():
+            try:
+                self._use_child(slot)
+            except (OSError, *UNAVAILABLE) as error:
+                logger.error("a worker process failed, and will be started again: %s", error)
+                self._stopping.wait(_RESTART_PAUSE_SECONDS)
+
+    def _use_child(self, slot: int) -> None:
+        with self._lock:
+            if self._stopping.is_set():
+                return
+            child = self._children[slot] = _Child(self._settings)
+        try:
+            child.await_ready()
+            if child.ready:
+                logger.info("worker process %d is ready", child.process.pid)
+                self._engine_cached.set()
+                self._feed(child)
+        finally:
+            cause = child.reap()
+        if self._stopping.is_set():
+            if child.attempt:
+                self._attempts.hand_back(child.attempt)
+        elif not child.ready:
+            raise ChildProcessError(f"it {cause} while starting")
+        else:
+            logger.warning("worker process %d %s", child.process.pid, cause)
+            if child.attempt:
+                self._recover(child.attempt, cause)
+
+    def _feed(self, child: _Child) -> None:
+        while child.is_working():
+            with suppress(queue.Empty):
+                job_id = self._job_ids.get(timeout=_IDLE_CHECK_SECONDS)
+                if not child.run(job_id):
+                    return  # An id that was never claimed is sent again by the sweeper.
+                self._on_end(job_id)
+
+    def _recover(self, attempt: Attempt, cause: str) -> None:
+        if self._attempts.lose(attempt, cause) is Status.QUEUED:
+            self.send(attempt.job_id)
+        else:
+            self._on_end(attempt.job_id)

@@ -1,0 +1,38 @@
+import pytest
+
+from tests.service.harness import decay_job
+
+CSV = b"t,y\n0,8\n1,4\n2,2\n"
+
+
+@pytest.mark.parametrize(
+    ("request_options", "name"),
+    [
+        ({"content": CSV, "headers": {"Content-Type": "text/csv"}}, None),
+        ({"content": CSV, "headers": {"Content-Type": "application/x-www-form-urlencoded"}}, None),
+        ({"content": CSV, "params": {"name": "a\0.csv"}}, "a\ufffd.csv"),
+        ({"json": {"t": [0, 1, 2], "y": [8, 4, 2]}}, None),
+        ({"files": {"file": ("Meßwerte.csv", CSV)}}, "Meßwerte.csv"),
+    ],
+)
+def test_an_upload_is_described(api, request_options, name):
+    response = api.post("/v1/datasets", **request_options)
+    assert response.status_code == 201, response.text
+    dataset = response.json()
+    assert (dataset["rows"], dataset["columns"], dataset["name"]) == (3, ["t", "y"], name)
+    assert dataset["read_as"]
+    assert api.get(response.headers["Location"]).json() == dataset
+    assert api.items("/v1/datasets", limit=2)[0] == dataset
+
+
+def test_a_data_set_stays_while_a_job_uses_it(api):
+    dataset_id = api.post("/v1/datasets", content=CSV).json()["id"]
+    job_id = api.finish(api.submit(decay_job() | {"data": {"dataset": dataset_id}}))["id"]
+    assert api.get(f"/v1/jobs/{job_id}/result").json()["fit"]["observations"] == 3
+    assert [job["id"] for job in api.items("/v1/jobs", dataset=dataset_id)] == [job_id]
+
+    path = f"/v1/datasets/{dataset_id}"
+    assert api.delete(path).status_code == 409
+    api.delete(f"/v1/jobs/{job_id}")
+    assert api.delete(path).status_code == 204
+    assert api.get(path).status_code == 404

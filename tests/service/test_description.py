@@ -1,0 +1,44 @@
+import json
+import re
+
+from dynfit import __version__
+
+
+def test_the_schema_describes_the_whole_job_document(api):
+    schema = api.get("/openapi.json").json()
+    models = schema["components"]["schemas"]
+    assert set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(schema))) == set(models)
+    assert "#/$defs" not in json.dumps(schema)
+    body = schema["paths"]["/v1/jobs"]["post"]["requestBody"]["content"]["application/json"]
+    assert body["schema"] == {"$ref": "#/components/schemas/JobDocument"}
+    assert {"parameters", "states", "outputs", "events"} <= set(models["Model"]["properties"])
+
+
+def test_the_schema_gives_every_error_as_a_problem(api):
+    media_types = {
+        media_type
+        for path in api.get("/openapi.json").json()["paths"].values()
+        for operation in path.values()
+        for status, response in operation["responses"].items()
+        if int(status) >= 400
+        for media_type in response["content"]
+    }
+    assert media_types == {"application/problem+json"}
+
+
+def test_the_home_page_leads_to_the_reference(api):
+    assert "/openapi.json" in api.get("/", follow_redirects=True).text
+
+
+def test_health_gives_the_version(api):
+    assert api.get("/healthz").json() == api.get("/readyz").json() == {"status": "ok", "version": __version__}
+
+
+def test_methods_come_with_their_settings(api):
+    methods = {method["name"]: method for method in api.items("/v1/methods")}
+    assert "max_iterations" in methods["fsm"]["settings"]["properties"]
+
+
+def test_every_example_is_ready_to_post(api):
+    answers = [api.post("/v1/jobs", json=example["document"]) for example in api.items("/v1/examples")]
+    assert {answer.status_code for answer in answers} == {202}
