@@ -1,5 +1,6 @@
 """The queue in Redis, through Celery. It carries job ids and nothing else."""
 
+import ssl
 import threading
 import time
 from collections.abc import Iterator
@@ -34,12 +35,16 @@ def create_celery(settings: Settings) -> Celery:
         task_acks_late=False,
         task_ignore_result=True,
         task_publish_retry=False,
+        # Concerns only late acknowledgement, so it cancels no fit; Celery warns while it is off.
+        worker_cancel_long_running_tasks_on_connection_loss=True,
         # A job must not wait behind a long one while another worker is idle.
         worker_disable_prefetch=True,
         worker_prefetch_multiplier=1,
         worker_hijack_root_logger=False,
         worker_redirect_stdouts=False,
     )
+    if (settings.broker_url or "").lower().startswith("rediss:"):
+        app.conf.broker_use_ssl = {"ssl_cert_reqs": ssl.CERT_REQUIRED}  # Celery's default accepts any certificate.
     return app
 
 

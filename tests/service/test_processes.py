@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,9 @@ import psycopg
 import pytest
 import redis
 
+from dynfit.app.settings import Settings
 from dynfit.errors import DynfitError
+from dynfit.workers.broker import create_celery
 from dynfit.workers.launch import serve, work
 from tests.service.harness import REDIS_URL, decay_job, eventually, is_alive
 
@@ -108,6 +111,12 @@ def test_a_job_is_accepted_while_the_broker_is_down(deploy, dead_port):
 
     deployment.settings["DYNFIT_BROKER_URL"] = REDIS_URL
     assert deployment.start().api.finish(job_id)["status"] == "succeeded"
+
+
+def test_a_tls_broker_must_show_a_valid_certificate(dead_port):
+    address = f"127.0.0.1:{dead_port}"
+    app = create_celery(Settings(database_url=f"postgresql://{address}/db", broker_url=f"rediss://{address}/0"))
+    assert app.connection_for_write().ssl == {"ssl_cert_reqs": ssl.CERT_REQUIRED}
 
 
 def test_the_api_does_not_load_the_engine_or_know_the_workers():
