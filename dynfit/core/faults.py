@@ -27,7 +27,7 @@ def suggestion(name: str, known: Iterable[str], listed: int = 12) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in names}
     if nearest := difflib.get_close_matches(name[:200].casefold(), by_folded, n=1):
         return f"; did you mean {quoted(by_folded[nearest[0]])}?"
-    if not names:
+    if not names or not listed:
         return ""
     more = ", ..." if len(names) > listed else ""
     return f"; known: {', '.join(quoted(candidate) for candidate in names[:listed])}{more}"

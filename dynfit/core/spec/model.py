@@ -8,6 +8,8 @@ from dynfit.core.spec.base import Count, Expression, Flag, Number, Part, Positiv
 from dynfit.core.spec.priors import Prior
 
 COUNT_DISTRIBUTIONS = ("poisson", "negative_binomial")
+# A censored count's likelihood is a sum over every count up to the limit.
+MOST_CENSORED_COUNT = 10_000
 
 
 class Parameter(Part):
@@ -26,7 +28,9 @@ class Parameter(Part):
                 raise invalid("a fixed parameter needs a guess, which is its value", "guess")
             return self
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise invalid(f"lower ({self.lower:g}) must be below upper ({self.upper:g}); to hold it, set fixed", "lower")
+            raise invalid(
+                f"lower ({self.lower:g}) must be below upper ({self.upper:g}); to hold it, set fixed", "lower"
+            )
         distribution = self.prior.distribution if self.prior else None
         if distribution in ("uniform", "beta") and (self.lower is None or self.upper is None):
             raise invalid(f"a {distribution} prior needs both lower and upper", "prior")
@@ -77,8 +81,8 @@ class Noise(Part):
         if self.detection_limit is not None:
             if self.distribution == "lognormal" and self.detection_limit <= 0:
                 raise invalid("detection_limit must be positive for lognormal noise", "detection_limit")
-            if self.distribution in COUNT_DISTRIBUTIONS and self.detection_limit < 0:
-                raise invalid("detection_limit cannot be negative for counts", "detection_limit")
+            if self.distribution in COUNT_DISTRIBUTIONS and not 0 <= self.detection_limit <= MOST_CENSORED_COUNT:
+                raise invalid(f"a count's detection_limit must be from 0 to {MOST_CENSORED_COUNT}", "detection_limit")
         return self
 
 

@@ -1,0 +1,35 @@
+"""Everything that can be known about a job at submission, without compiling or simulating it."""
+
+from dynfit.core.data.record import Record, make_record
+from dynfit.core.data.table import Table
+from dynfit.core.faults import refusal
+from dynfit.core.model.equations import SYMBOLIC_LOCK
+from dynfit.core.model.lowering import lower
+from dynfit.core.spec.job import MOST_FAULTS, JobDocument
+from dynfit.core.statistics.space import check_guesses
+from dynfit.errors import Fault, InvalidJob
+
+
+def check_job(job: JobDocument, table: Table) -> None:
+    """Raises InvalidJob with the faults of the model and of the data together."""
+    faults: list[Fault] = []
+    try:
+        with SYMBOLIC_LOCK:
+            lower(job.model, job.data.experiments)
+    except InvalidJob as error:
+        faults += error.errors
+    try:
+        checked_record(job, table)
+    except InvalidJob as error:
+        faults += error.errors
+    if faults:
+        raise InvalidJob(faults[:MOST_FAULTS])
+
+
+def checked_record(job: JobDocument, table: Table) -> Record:
+    """The checks that do not concern the model's expressions."""
+    if job.estimator.method != "evaluate":
+        if all(parameter.fixed for parameter in job.model.parameters.values()):
+            raise refusal("/model/parameters", "there is no free parameter to estimate; method 'evaluate' needs none")
+        check_guesses(job.model)
+    return make_record(job.model, job.data, table)

@@ -1,0 +1,176 @@
+"""A table as a model sees it: rows sorted into experiments and by time, and checked against what uses them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynfit.core.data.table import NotANumber, Table
+from dynfit.core.faults import pointer_to, quoted, refusal, suggestion
+from dynfit.core.spec.job import Data
+from dynfit.core.spec.model import COUNT_DISTRIBUTIONS, Model, Noise
+from dynfit.errors import Fault, InvalidJob
+
+Floats = NDArray[np.float64]
+
+# How far a row of a discrete model may lie from a step, as a share of the step.
+STEP_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Series:
+    """One experiment's rows of a record. The label is None where the data name no experiments."""
+
+    label: str | None
+    t0: float
+    rows: slice
+    constants: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Record:
+    """`inputs`, `observed` and `stated_sd` have a column for each input or output, with NaN for what is missing."""
+
+    series: list[Series]
+    times: Floats
+    inputs: Floats
+    observed: Floats
+    stated_sd: Floats
+
+    def head(self, share: float) -> "Record":
+        """The first part of each experiment: a share of its rows, and at least two."""
+        kept, series, first = [], [], 0
+        for one in self.series:
+            rows = np.arange(one.rows.start, one.rows.stop)
+            kept.append(rows[: max(2, round(share * len(rows)))])
+            series.append(replace(one, rows=slice(first, first + len(kept[-1]))))
+            first += len(kept[-1])
+        rows = np.concatenate(kept)
+        return Record(series, self.times[rows], self.inputs[rows], self.observed[rows], self.stated_sd[rows])
+
+
+def make_record(model: Model, data: Data, table: Table) -> Record:
+    return _Binding(model, data, table).record()
+
+
+class _Binding:
+    def __init__(self, model: Model, data: Data, table: Table) -> None:
+        self.model, self.data, self.table = model, data, table
+        default = "experiment" if "experiment" in table.names else None
+        self.experiment_column = default if data.experiment_column is None else data.experiment_column
+        candidates = [name for name in ("t", "time", *table.names) if name in table.names]
+        usual = next((name for name in candidates if name != self.experiment_column), table.names[0])
+        self.time_column = usual if data.time_column is None else data.time_column
+
+    def record(self) -> Record:
+        model = self.model
+        self._check_columns_exist()
+        times = self._numbers(self.time_column)
+        self._require(~np.isnan(times), self.time_column, "the time is missing")
+        inputs = np.empty((self.table.rows, len(model.inputs)))
+        for index, name in enumerate(model.inputs):
+            inputs[:, index] = self._numbers(name)
+        observed, stated_sd = np.full((2, self.table.rows, len(model.outputs)), np.nan)
+        for index, (name, output) in enumerate(model.outputs.items()):
+            observed[:, index], stated_sd[:, index] = self._measurements(name, output.noise)
+            if np.isnan(observed[:, index]).all():
+                raise refusal(self._place(name), f"column {quoted(name)} holds no values")
+
+        series, order, first = [], [], 0
+        for label, rows in self._rows_by_experiment().items():
+            setup = self.data.experiments.get(label or "")
+            stated = (setup.t0 if setup else None, self.data.t0, float(times[rows].min()))
+            t0 = next(value for value in stated if value is not None)
+            times[rows] = self._checked_times(times[rows], t0, rows)
+            order.append(rows[np.argsort(times[rows], kind="stable")])
+            series.append(Series(label, t0, slice(first, first + len(rows)), setup.constants if setup else {}))
+            first += len(rows)
+            for name, empty in zip(model.inputs, np.isnan(inputs[rows]).all(axis=0), strict=True):
+                if empty:
+                    where = "" if label is None else f" in experiment {quoted(label)}"
+                    raise refusal(self._place(name), f"the input {quoted(name)} has no values{where}")
+        rows = np.concatenate(order)
+        return Record(series, times[rows], inputs[rows], observed[rows], stated_sd[rows])
+
+    def _check_columns_exist(self) -> None:
+        wanted = [
+            (self.time_column, "/data/time_column"),
+            (self.experiment_column, "/data/experiment_column"),
+            *((name, pointer_to("model", "inputs", name)) for name in self.model.inputs),
+        ]
+        for name, output in self.model.outputs.items():
+            pointer = pointer_to("model", "outputs", name)
+            wanted += [(name, pointer), (output.noise.sd_column, f"{pointer}/noise/sd_column")]
+        faults = [
+            Fault(pointer, f"the data have no column {quoted(name)}{suggestion(name, self.table.names)}")
+            for name, pointer in wanted
+            if name is not None and name not in self.table.names
+        ]
+        if not faults and self.model.states and self.time_column in self.model.outputs:
+            detail = f"{quoted(self.time_column)} would be both the time and an output; name the time_column"
+            faults.append(Fault("/data/time_column", detail))
+        if faults:
+            raise InvalidJob(faults)
+
+    def _place(self, name: str, *row: int) -> str:
+        if self.data.columns is not None:
+            return pointer_to("data", "columns", name, *row)
+        return "/data/file" if self.data.dataset is None else "/data/dataset"
+
+    def _numbers(self, name: str) -> Floats:
+        try:
+            return self.table.numbers(name)
+        except NotANumber as error:
+            raise refusal(self._place(name, error.row), f"column {quoted(name)}: {error}") from None
+
+    def _require(self, holds: NDArray[np.bool_], name: str, cause: str, rows: NDArray[np.intp] | None = None) -> None:
+        if not holds.all():
+            row = int(np.argmin(holds) if rows is None else rows[np.argmin(holds)])
+            cell = self.table.labels(name)[row]
+            found = "" if cell is None else f" (found {cell})"
+            raise refusal(self._place(name, row), f"column {quoted(name)}, row {row + 1}: {cause}{found}")
+
+    def _measurements(self, name: str, noise: Noise) -> tuple[Floats, Floats | float]:
+        values = self._numbers(name)
+        missing = np.isnan(values)
+        exempt = missing if noise.detection_limit is None else missing | (values <= noise.detection_limit)
+        if noise.distribution == "lognormal":
+            cause = "lognormal noise needs positive values; a detection_limit admits smaller ones"
+            self._require(exempt | (values > 0), name, cause)
+        if noise.distribution in COUNT_DISTRIBUTIONS:
+            counts = (values >= 0) & (values == np.floor(values))
+            self._require(exempt | counts, name, f"{noise.distribution} noise needs whole numbers from 0 up")
+        if noise.sd_column is None:
+            return values, np.nan
+        sd = self._numbers(noise.sd_column)
+        self._require(missing | (sd > 0), noise.sd_column, f"each value of {quoted(name)} needs a positive sd")
+        return values, sd
+
+    def _rows_by_experiment(self) -> dict[str | None, NDArray[np.intp]]:
+        if self.experiment_column is None:
+            if self.data.experiments:
+                detail = (
+                    "experiments are described, but the data have no column 'experiment'; name the experiment_column"
+                )
+                raise refusal("/data/experiments", detail)
+            return {None: np.arange(self.table.rows)}
+        numbering: dict[str | None, int] = {}
+        labels = self.table.labels(self.experiment_column)
+        codes = np.array([numbering.setdefault(label, len(numbering)) for label in labels])
+        self._require(codes != numbering.get(None, -1), self.experiment_column, "the experiment is missing")
+        for label in self.data.experiments:
+            if label not in numbering:
+                detail = f"no row belongs to experiment {quoted(label)}{suggestion(label, map(str, numbering))}"
+                raise refusal(pointer_to("data", "experiments", label), detail)
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return dict(zip(numbering, groups, strict=True))
+
+    def _checked_times(self, times: Floats, t0: float, rows: NDArray[np.intp]) -> Floats:
+        if self.model.kind == "discrete":
+            step = self.model.step or 1.0
+            steps = np.round((times - t0) / step)
+            cause = f"the time must lie on a step, and steps are {step:g} apart from t0 = {t0:g}"
+            self._require(np.abs((times - t0) / step - steps) <= STEP_TOLERANCE, self.time_column, cause, rows)
+            times = t0 + steps * step
+        self._require(times >= t0, self.time_column, f"the time lies before t0 = {t0:g}", rows)
+        return times

@@ -1,0 +1,156 @@
+"""Local fits from many starts, and the distinct optima that they reach."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dynfit.core.data.record import Floats
+from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp
+from dynfit.core.estimators.outcome import Outcome, outcome_at
+from dynfit.core.estimators.starts import spread_starts
+from dynfit.core.optimise.trust_region import TrustRegion
+from dynfit.core.problem import Problem
+from dynfit.core.solve.simulator import ModelFailure
+from dynfit.core.spec.methods import SearchSettings
+from dynfit.core.spec.result import ResultWarning
+from dynfit.core.statistics.objective import Objective, Point
+
+DEFAULT_ITERATIONS = 300
+# Objectives this close are the same to the data: it is a likelihood ratio of 1.01.
+SAME_OBJECTIVE = 0.01
+_MOST_LISTED = 20
+_TRIAL_STEPS = 20_000
+
+
+@dataclass
+class Optimum:
+    values: Floats
+    objective: float
+    stop: Stop
+    stage: str
+    found: int = 1
+
+
+class Search:
+    """Keeps every end point, and in full only the best, since a point holds as much as the record."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: SearchSettings,
+        driver: Driver,
+        local_method: Callable[[Objective, Floats], TrustRegion] = TrustRegion,
+    ) -> None:
+        self.problem, self.driver, self.space = problem, driver, problem.space
+        self.objective = Objective(problem, driver.report_work)
+        self.random = np.random.default_rng(settings.seed)
+        self.max_iterations = settings.max_iterations or DEFAULT_ITERATIONS
+        self.optima: list[Optimum] = []
+        self.best: Point | None = None
+        self.starts = 0
+        self.failures: list[str] = []
+        self.out_of_time = False
+        self._local_method = local_method
+
+    @contextlib.contextmanager
+    def until_time_is_up(self) -> Iterator[None]:
+        try:
+            yield
+        except TimeUp:
+            if self.best is None:
+                raise
+            self.out_of_time = True
+
+    def fit(self, start: Floats, stage: str, max_iterations: int | None = None) -> None:
+        self.starts += 1
+        self.objective.simulator.forget_magnitudes()
+        try:
+            local = self._local_method(self.objective, start)
+        except ModelFailure as failure:
+            self.failures.append(str(failure))
+            return
+        stop = self.driver.run(local, min(self.max_iterations, max_iterations or self.max_iterations), stage)
+        self._note(local.point, stop, stage)
+        if stop is self.driver.timed_out:
+            raise TimeUp
+
+    def _note(self, point: Point, stop: Stop, stage: str) -> None:
+        end = Optimum(point.values, point.objective, stop, stage)
+        same = next((known for known in self.optima if self._same_fit(known, point)), None)
+        if same is not None:
+            same.found += 1
+            # The first to converge stands, so that the answer near the user's guess wins among equals.
+            if same.stop.converged or not (stop.converged or point.objective < same.objective):
+                return
+            self.optima.remove(same)
+            end.found = same.found
+        self.optima.append(end)
+        self.optima.sort(key=lambda optimum: optimum.objective)
+        if self.optima[0] is end:
+            self.best = point
+
+    def _same_fit(self, known: Optimum, point: Point) -> bool:
+        # In an exact fit the objective is the logarithm of integration error, which differs from run to run.
+        exact = point.local.misfit < 100 * self.problem.accuracy * point.local.signal
+        best_exact = (
+            self.best is not None and self.best.local.misfit < 100 * self.problem.accuracy * self.best.local.signal
+        )
+        return abs(known.objective - point.objective) < SAME_OBJECTIVE or (
+            exact and best_exact and known is self.optima[0]
+        )
+
+    def centre(self) -> Floats:
+        """The guess, with the best fit standing in where the guess is zero and so has no size."""
+        guess = self.space.guess_values
+        return guess if self.best is None else np.where(guess != 0, guess, self.best.values)
+
+    def spread(self, count: int, decades: float, centre: Floats | None = None) -> Floats:
+        widths = decades * self.random.uniform(0.3, 1.0, count)
+        return spread_starts(self.space, self.random, count, self.centre() if centre is None else centre, widths)
+
+    def screened(self, candidates: Floats, keep: int) -> list[Floats]:
+        """The candidates that fit best as they stand. One simulation is far cheaper than one fit."""
+        values = np.full(len(candidates), math.inf)
+        most_steps = _TRIAL_STEPS + (10 * self.best.steps if self.best else 50 * len(self.problem.record.times))
+        for index, candidate in enumerate(candidates):
+            with contextlib.suppress(ModelFailure):
+                values[index] = self.objective.value(candidate, most_steps)
+        return [candidates[index] for index in np.argsort(values)[:keep] if values[index] < math.inf]
+
+    def fit_many(self, count: int) -> None:
+        """Starts 2 to `count`. They fill the space, unscreened, so the counts of the optima mean something."""
+        for start in self.spread(count - 1, decades=2.0) if count > 1 else ():
+            self.fit(start, f"start {self.starts + 1}")
+
+    def outcome(self, method: str) -> Outcome:
+        if self.best is None:
+            others = f"; it also fails at {self.starts - 1} other starts" if self.starts > 1 else ""
+            raise ModelFailure(self.failures[0] + others)
+        best = self.optima[0]
+        outcome = outcome_at(method, best.stop, self.best, self.objective, self.driver)
+        if self.starts > 1:
+            self.driver.trace(Iterate(best.objective, best.values, {}), f"kept: {best.stage}")
+            outcome.diagnostics |= {
+                "starts": self.starts,
+                "failed_starts": len(self.failures),
+                "optima": self._listed(),
+            }
+        if self.out_of_time and best.stop.converged:
+            message = "The time limit ended the search early. This is the best fit so far, and a better one may exist."
+            outcome.warnings.append(ResultWarning(code="time_limit", message=message))
+        return outcome
+
+    def _listed(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "objective": optimum.objective,
+                "found": optimum.found,
+                "converged": optimum.stop.converged,
+                "parameters": dict(zip(self.space.names, optimum.values, strict=True)),
+            }
+            for optimum in self.optima[:_MOST_LISTED]
+        ]

@@ -1,0 +1,83 @@
+"""A model as symbols: the one description from which every method's functions and derivatives are made."""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from dynfit.core.model.terms import Switch, Term
+
+Symbolic = Any
+
+# Held while graphs are built or compiled: CasADi does not promise that two threads can do so at once.
+SYMBOLIC_LOCK = threading.RLock()
+
+
+def column(values: list[Any]) -> Symbolic:
+    return ca.SX(ca.vcat(values)) if values else ca.SX(0, 1)
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """The arguments of every model function: `t`, `x`, and a context that holds the rest in this order."""
+
+    t: Symbolic
+    x: Symbolic
+    free: Symbolic
+    given: Symbolic
+    # Between two rows an input is level + slope * (t - origin). At a row, outputs see that row's own value.
+    level: Symbolic
+    slope: Symbolic
+    origin: Symbolic
+    row_inputs: Symbolic
+    modes: Symbolic
+
+    @property
+    def context(self) -> Symbolic:
+        return ca.vertcat(self.free, self.given, self.level, self.slope, self.origin, self.row_inputs, self.modes)
+
+
+class Timing(NamedTuple):
+    """When one timed event applies its action. `every` is 0 where it does not repeat."""
+
+    action: int
+    at: Term
+    every: Term
+    until: Term
+
+
+@dataclass
+class Agenda:
+    """The events of one experiment: its timings, and the indices of the conditions that it watches."""
+
+    timings: list[Timing] = field(default_factory=list)
+    conditions: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """
+    `rates` is the time derivative, or the next state where `step` is positive. `outputs` holds each output's value,
+    then each sd or dispersion that is not a plain number: `spreads` gives an output's number, or its row there.
+    """
+
+    symbols: Symbols
+    step: float
+    free_names: list[str]
+    given_names: list[str]
+    state_names: list[str]
+    input_names: list[str]
+    linear_inputs: list[bool]
+    output_names: list[str]
+    initial: Symbolic
+    rates: Symbolic
+    path_guesses: dict[int, Symbolic]
+    outputs: Symbolic
+    spreads: dict[str, float | int]
+    switches: list[Switch]
+    actions: list[Symbolic]
+    conditions: Symbolic
+    condition_actions: list[int]
+    # The model's own events are under None.
+    agendas: dict[str | None, Agenda]

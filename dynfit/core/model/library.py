@@ -1,0 +1,135 @@
+"""A set of model functions and their derivatives, compiled together to machine code."""
+
+import functools
+from typing import Any
+
+import casadi as ca
+import llvmlite.binding as llvm
+import numpy as np
+
+from dynfit.core.model.emit import Routine, function_text, hoistable, module_text
+from dynfit.core.model.enclosure import enclose
+from dynfit.core.model.equations import Symbolic, Symbols
+from dynfit.core.model.tape import Tape
+from dynfit.core.native.struct import Ints, Struct
+
+# Past this many operations, optimising the code would take longer than it could save.
+_MOST_OPTIMISED = 12_000
+
+
+class Map(Struct):
+    """A compiled function of (t, x, context), with its sparse derivatives.
+
+    `values` writes `size` numbers. `derivatives` writes those, then the nonzeros by states (compressed rows), then
+    those by free parameters (triplets), then, where asked for, one derivative by time for each value.
+    """
+
+    values: int
+    derivatives: int
+    size: int
+    row_starts: Ints
+    columns: Ints
+    parameter_start: int
+    parameter_entries: int
+    parameter_rows: Ints
+    parameter_columns: Ints
+    time_start: int
+    length: int
+
+
+def _integers(values: Any) -> Ints:
+    return np.array(values, np.int64)
+
+
+class Library:
+    """Add maps, then compile. The maps hold bare addresses, so they are valid only while the library lives."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._symbols = symbols
+        self._arguments = [symbols.t, symbols.x, symbols.context]
+        self._tape = Tape(symbols.free.numel() + symbols.given.numel())
+        self._routines: list[tuple[Routine, Map, tuple[str, ...]]] = []
+        self.context_size: int = self._arguments[2].numel()
+        self.prepare = Map()
+        self.prepared_start = self.context_size
+
+    def _record(self, expressions: Symbolic) -> list[int]:
+        return self._tape.record(self._arguments, expressions) if expressions.nnz() else []
+
+    def _add_plain(self, nodes: list[int]) -> Map:
+        compiled = Map(size=len(nodes), length=len(nodes))
+        self._routines.append((Routine(nodes, [], []), compiled, ("values",)))
+        return compiled
+
+    def add_values(self, expressions: Symbolic) -> Map:
+        return self._add_plain(self._record(ca.densify(expressions)))
+
+    def add_bounds(self, expressions: Symbolic) -> Map:
+        """Lower and upper bounds, in turn, on expressions of time over the stretch from `t` to `x[0]`."""
+        return self._add_plain(enclose(self._tape, self._record(ca.densify(expressions))))
+
+    def add(self, expressions: Symbolic, by_time: bool = False, hot: bool = False) -> Map:
+        """A map with derivatives. Only a `hot` one gets separate, cheaper code for its values alone."""
+        expressions, size = ca.densify(expressions), expressions.numel()
+        by_states = ca.jacobian(expressions, self._symbols.x).T
+        by_parameters = ca.jacobian(expressions, self._symbols.free)
+        parts = [expressions, by_states, by_parameters]
+        if by_time:
+            parts.append(ca.densify(ca.jacobian(expressions, self._symbols.t)))
+        nodes = self._record(ca.vcat([ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz())) for part in parts]))
+        parameter_start = size + by_states.nnz()
+        rows, columns = by_parameters.sparsity().get_triplet()
+        compiled = Map(
+            size=size,
+            row_starts=_integers(by_states.colind() if size else [0]),
+            columns=_integers(by_states.row()),
+            parameter_start=parameter_start,
+            parameter_entries=len(rows),
+            parameter_rows=_integers(rows),
+            parameter_columns=_integers(columns),
+            time_start=parameter_start + len(rows),
+            length=len(nodes),
+        )
+        whole = Routine(nodes[:size], nodes[size:parameter_start], nodes[parameter_start:])
+        self._routines.append((whole, compiled, ("derivatives",) if hot else ("derivatives", "values")))
+        if hot:
+            self._routines.append((Routine(nodes[:size], [], []), compiled, ("values",)))
+        return compiled
+
+    def compile(self, hoist: bool) -> None:
+        """With `hoist`, work on parameters alone moves to `prepare`, which fills the context from `prepared_start`."""
+        tape, routines = self._tape, [routine for routine, _, _ in self._routines]
+        strict = tape.needed_by([value for routine in routines for value in routine.values])
+        hoisted = hoistable(tape, routines) if hoist else []
+        stored = {index: self.prepared_start + place for place, index in enumerate(hoisted)}
+        self.context_size = self.prepared_start + len(hoisted)
+        functions = [function_text(f"f{k}", tape, routine, stored, strict) for k, routine in enumerate(routines)]
+        functions.append(function_text("prepare", tape, Routine(hoisted, [], []), {}, strict))
+        machine = _host().create_target_machine(
+            cpu=llvm.get_host_cpu_name(),
+            features=_host_features(),
+            opt=1 if len(tape.nodes) <= _MOST_OPTIMISED else 0,
+            jit=True,
+        )
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(module_text(functions)), machine)
+        self._engine.finalize_object()
+        self.prepare.values = self._engine.get_function_address("prepare")
+        for number, (_, compiled, fields) in enumerate(self._routines):
+            for field in fields:
+                setattr(compiled, field, self._engine.get_function_address(f"f{number}"))
+        del self._tape, self._routines
+
+
+@functools.cache
+def _host() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple())
+
+
+@functools.cache
+def _host_features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""

@@ -1,0 +1,123 @@
+"""Users' expressions to syntax trees, checked against a whitelist and never evaluated.
+
+Python's parser gives the grammar, but it never sees a user's names or numbers: they are swapped for stand-ins and
+put back afterwards. So `lambda` and `µ` are ordinary names, and `^` binds as tightly as `**`.
+"""
+
+import ast
+import functools
+import math
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from dynfit.core.faults import quoted
+
+KEYWORDS = frozenset({"if", "else", "and", "or", "not", "for", "in"})
+LONGEST = 100_000
+
+_NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})"
+    r"|(?P<symbol>\*\*|//|[<>=!]=|[-+*/%^<>()\[\],])|(?P<other>\S)"
+)
+_ALLOWED = (
+    *(ast.Name, ast.Constant, ast.Load, ast.Store, ast.Call, ast.Subscript, ast.IfExp),
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.UnaryOp, ast.UAdd, ast.USub, ast.Not, ast.BoolOp, ast.And, ast.Or),
+    *(ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
+    *(ast.GeneratorExp, ast.comprehension),
+)
+_ADVICE = {"=": "; compare with ==", "&": "; write 'and'", "|": "; write 'or'", "!": "; write 'not'"}
+
+
+class ExpressionError(Exception):
+    """What is wrong with an expression. The caller knows where in the job it stands."""
+
+
+class _Token(NamedTuple):
+    text: str
+    position: int
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(_NAME, text) is not None and text not in KEYWORDS
+
+
+@functools.lru_cache(maxsize=1024)
+def parse(text: str) -> ast.expr:
+    """The expression's tree, which callers share and must not change."""
+    if len(text) > LONGEST:
+        raise ExpressionError(f"the expression is longer than {LONGEST:,} characters; split it into definitions")
+    source, tokens = _with_stand_ins(text)
+    if not tokens:
+        raise ExpressionError("the expression is empty")
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except SyntaxError as error:
+        raise _syntax_error(text, tokens, error) from None
+    except (RecursionError, MemoryError):
+        raise ExpressionError("the expression is too long or nested too deeply; split it into definitions") from None
+    for node in ast.walk(tree):
+        if not isinstance(node, _ALLOWED):
+            position = tokens[node.col_offset].position if isinstance(node, ast.expr) else 0
+            advice = "; a decimal takes a point, not a comma" if isinstance(node, ast.Tuple) else ""
+            raise ExpressionError(f"only arithmetic is allowed {_near(text, position)}{advice}")
+        if isinstance(node, ast.Name):
+            node.id = tokens[node.col_offset].text
+        elif isinstance(node, ast.Constant):
+            node.value = _number(tokens[node.col_offset].text)
+    return tree
+
+
+def is_condition(text: str | float, definitions: Mapping[str, str | float]) -> bool:
+    """Whether an expression, known to be valid, is a comparison or a logical combination of them."""
+    tree = parse(text) if isinstance(text, str) else None
+    match tree:
+        case ast.Name(id=name) if name in definitions:
+            return is_condition(definitions[name], definitions)
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+            return True
+    return False
+
+
+def _with_stand_ins(text: str) -> tuple[str, dict[int, _Token]]:
+    """Python source of the same shape, and the user's token at each of its columns."""
+    pieces, tokens, column = [], {}, 0
+    for match in _TOKEN.finditer(text):
+        token = match.group()
+        if match.lastgroup == "other":
+            raise ExpressionError(f"{token!r} is not allowed {_near(text, match.start())}{_ADVICE.get(token, '')}")
+        if match.lastgroup == "symbol" or token in KEYWORDS:
+            piece = "**" if token == "^" else token
+        else:
+            piece = "1" if match.lastgroup == "number" else "x"
+        tokens[column] = _Token(token, match.start())
+        pieces.append(piece)
+        column += len(piece) + 1
+    return " ".join(pieces), tokens
+
+
+def _number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ExpressionError(f"the number {quoted(text)} is too large")
+    return value
+
+
+def _near(text: str, position: int) -> str:
+    return f"at character {position + 1}, near {quoted(text[max(0, position - 25) : position + 25])}"
+
+
+def _syntax_error(text: str, tokens: dict[int, _Token], error: SyntaxError) -> ExpressionError:
+    column = (error.offset or 0) - 1
+    if "too many nested" in error.msg:
+        return ExpressionError("the expression is nested too deeply; split it into definitions")
+    if text.count("(") != text.count(")") or text.count("[") != text.count("]"):
+        cause = "the brackets do not match"
+    elif "else" in error.msg:
+        cause = "'if' needs an 'else'"
+    elif column not in tokens:
+        return ExpressionError(f"the expression ends too early, at {quoted(text[-25:])}")
+    else:
+        cause = "an operator or a value is missing (a product needs its *)"
+    return ExpressionError(f"{cause} {_near(text, tokens[column].position if column in tokens else len(text) - 1)}")

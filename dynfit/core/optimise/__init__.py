@@ -1,0 +1,1 @@
+"""Local minimisation within bounds, shared by the methods that need it."""

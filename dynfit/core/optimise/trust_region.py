@@ -1,0 +1,150 @@
+"""Gauss-Newton in a trust region, within bounds.
+
+The region is measured in relative changes of the parameters. Measuring it by the sensitivities, as MINPACK does,
+lets a parameter that hardly matters run off to where it does not matter at all, and it never comes back.
+
+The objective is a negative log-likelihood, so a gain of g means a step of sqrt(2 g) standard errors. That makes the
+tests for convergence independent of the units of both data and parameters.
+"""
+
+import math
+
+import numpy as np
+
+from dynfit.core.data.record import Floats
+from dynfit.core.estimators.driver import Iterate, Iteration, Stop
+from dynfit.core.optimise.corners import CorneredSteps
+from dynfit.core.optimise.steps import QuadraticSteps, Step, Steps
+from dynfit.core.solve.simulator import ModelFailure
+from dynfit.core.statistics.objective import Objective, Point
+
+FIRST_RADIUS = 1.0
+# A full step that would gain this little is not worth taking...
+_NEGLIGIBLE_GAIN = 1e-9
+# ...and one that would gain this little, 0.05 standard errors, is not worth a search if it fails.
+_SMALL_GAIN = 1e-3
+_SMALL_SLOPE = 2e-3
+# A step may cover this share of the way to a bound. Landing on it at once can switch off part of the model.
+_SHARE_TO_BOUND = 0.9
+_PUSHES_TO_REACH_BOUND = 2
+
+CONVERGED = Stop(True, "step below tolerance")
+
+
+def rank_cutoff(accuracy: float) -> float:
+    """The singular value, among derivatives scaled to length 1, below which a direction is numerical noise."""
+    return min(1e-5, 10 * accuracy)
+
+
+class TrustRegion(Iteration):
+    """Raises ModelFailure if the model fails at the start. A failure at a trial point is a rejected step."""
+
+    def __init__(self, objective: Objective, start: Floats) -> None:
+        self.objective, self.space = objective, objective.space
+        self.radius = FIRST_RADIUS
+        self.pushes = np.zeros(self.space.size, int)
+        self.idle_steps = 0
+        self.reopened_at = math.inf
+        self.rejections = 0
+        self.failure: str | None = None
+        self.stop: Stop | None = None
+        self._move_to(objective.point(start))
+
+    def _move_to(self, point: Point) -> None:
+        self.point, local, space = point, point.local, self.space
+        norms = local.column_norms()
+        # Near zero a parameter has no size of its own. It then takes its guess's, or the change that would matter.
+        telling = max(local.misfit, 1.0) / norms
+        floor = np.where(space.guess != 0, np.minimum(np.abs(space.guess), telling), np.where(norms > 0, telling, 1.0))
+        self._scale = np.minimum(
+            np.where(space.logged, 1.0, np.maximum(np.abs(point.values), floor)), space.upper - space.lower
+        )
+        self._below, self._above = space.lower - point.coordinates, space.upper - point.coordinates
+        self.steps = self._steps_from(point, norms)
+
+    def _steps_from(self, point: Point, norms: Floats) -> Steps:
+        local = point.local
+        if len(local.corners):
+            return CorneredSteps(local, norms, self._scale, self._below, self._above)
+        free = np.where(local.gradient > 0, self._below < 0, self._above > 0)
+        return QuadraticSteps(local, norms, self._scale, free, rank_cutoff(self.objective.problem.accuracy))
+
+    def iterate(self) -> Iterate:
+        details = {"radius": self.radius}
+        if isinstance(self.steps, QuadraticSteps):
+            details["scaled_condition"] = self.steps.condition
+        return Iterate(self.point.objective, self.point.values, details)
+
+    def _lost_in_rounding(self, margin: float) -> bool:
+        """Whether the full step would change the outputs by less than their numerical error, times the margin."""
+        local, change = self.point.local, self.steps.full.change
+        moved = math.hypot(np.linalg.norm(local.root @ change), np.linalg.norm(local.corner_rows @ change))
+        return moved <= margin * self.objective.problem.accuracy * local.signal
+
+    def verdict(self) -> Stop | None:
+        # Data far more exact than their stated sd deserve a fit that is as exact.
+        exactness = min(1.0, self.point.local.misfit**2)
+        if self.steps.full.gain <= _NEGLIGIBLE_GAIN * exactness or self._lost_in_rounding(0.01):
+            return CONVERGED
+        return self.stop
+
+    def step(self) -> bool:
+        self.failure = None
+        while self.stop is None:
+            reach = np.where(self.pushes >= _PUSHES_TO_REACH_BOUND, 1.0, _SHARE_TO_BOUND)
+            lowest, highest = reach * self._below, reach * self._above
+            step = self.steps.within(self.radius, lowest, highest)
+            limited = (step.change != 0) & ((step.change == lowest) | (step.change == highest))
+            if step.gain < _NEGLIGIBLE_GAIN and (limited & (reach < 1)).any():
+                self.pushes[limited] = _PUSHES_TO_REACH_BOUND
+                continue
+            trial = self._try(step) if step.gain > 0 else None
+            fall = self.point.objective - trial.objective if trial else -math.inf
+            self._resize(step, fall)
+            if trial and fall > 1e-4 * step.gain:
+                self.pushes = np.where(limited, self.pushes + 1, 0)
+                self.idle_steps = self.idle_steps + 1 if fall < _NEGLIGIBLE_GAIN else 0
+                self._move_to(trial)
+                if self.idle_steps >= 5:
+                    self._stall()
+                return True
+            self.rejections += 1
+            # A failed trial on a bound must not be tried again at every radius.
+            self.pushes[:] = 0
+            if self.steps.full.gain < 1e-6 or self._lost_in_rounding(10.0):
+                self.stop = CONVERGED
+            elif not (step.gain > 0.1 * _NEGLIGIBLE_GAIN and step.length > 1e-14):
+                self._stall()
+        return False
+
+    def _try(self, step: Step) -> Point | None:
+        space, change = self.space, step.change
+        target = np.where(change <= self._below, space.lower, self.point.coordinates + change)
+        target = np.where(change >= self._above, space.upper, target)
+        try:
+            return self.objective.point(target, most_steps=5000 + 30 * self.point.steps)
+        except ModelFailure as failure:
+            self.failure = str(failure)
+            return None
+
+    def _resize(self, step: Step, fall: float) -> None:
+        if not fall > 0.25 * step.gain:
+            self.radius = min(self.radius, step.length) * (0.01 if step.length > 100 else 0.5 if fall > 0 else 0.25)
+        elif fall > 0.75 * step.gain:
+            self.radius = max(self.radius, 2 * step.length)
+
+    def _stall(self) -> None:
+        """No short step helps. Unless that is a minimum, look once more at every length up to the full step."""
+        full = self.steps.full
+        if full.gain < _SMALL_GAIN:
+            self.stop = CONVERGED
+        elif self.point.objective < self.reopened_at - _SMALL_GAIN and FIRST_RADIUS < full.length < math.inf:
+            self.reopened_at, self.radius, self.idle_steps = self.point.objective, full.length, 0
+        elif self.steps.slope < _SMALL_SLOPE:
+            self.stop = Stop(True, "gradient below tolerance")
+        elif self.failure:
+            self.stop = Stop(False, f"the model fails at every step that would improve the fit: {self.failure}")
+        else:
+            self.stop = Stop(
+                False, "no step improves the fit, though the gradient is not zero: it is too flat or too rough here"
+            )

@@ -1,0 +1,37 @@
+"""A job, compiled: all that an estimator sees. It holds no text to parse and no JSON."""
+
+import numpy as np
+
+from dynfit.core.data.record import Floats, Record
+from dynfit.core.model.compiled import CompiledModel
+from dynfit.core.spec.job import JobDocument
+from dynfit.core.statistics.likelihood import Likelihood
+from dynfit.core.statistics.space import Space
+
+
+class Problem:
+    def __init__(self, job: JobDocument, model: CompiledModel, record: Record) -> None:
+        self._job = job
+        self.model, self.record, self.solver = model, record, job.solver
+        self.space = Space(job.model, [series.label for series in record.series])
+        self.likelihood = Likelihood(job.model.outputs, model.equations.spreads, record)
+        equations, defaults = model.equations, job.model.constants | self.space.fixed
+        self._parameters = np.zeros((len(record.series), len(equations.free_names) + len(equations.given_names)))
+        for row, series in zip(self._parameters, record.series, strict=True):
+            row[len(equations.free_names) :] = [series.constants.get(n, defaults[n]) for n in equations.given_names]
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error to expect in a simulated output."""
+        kernels = self.model.kernels
+        return self.solver.rtol if kernels.states and not kernels.step else 1e-13
+
+    def parameters_in(self, experiment: int, values: Floats) -> Floats:
+        """The start of the model's context in one experiment: its free parameters, then its given ones."""
+        parameters: Floats = self._parameters[experiment].copy()
+        parameters[: self.space.columns.shape[1]] = values[self.space.columns[experiment]]
+        return parameters
+
+    def head(self, share: float) -> "Problem":
+        """The same problem on the first part of each experiment."""
+        return Problem(self._job, self.model, self.record.head(share))

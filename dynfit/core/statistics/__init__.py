@@ -1,0 +1,1 @@
+"""Parameters, priors and noise: what turns a simulation into an objective."""

@@ -1,0 +1,137 @@
+"""The likelihood of a record, given the model's outputs at its rows.
+
+Outputs that state no sd share one. It is solved for at every evaluation, so no method has to search over it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+from dynfit.core.data.record import Floats, Record
+from dynfit.core.spec.model import COUNT_DISTRIBUTIONS, Output
+from dynfit.core.statistics.noise import Distribution, Standard, Terms, distribution_named
+
+
+@dataclass(frozen=True)
+class Group:
+    """One output's observations, or its censored ones. `cells` index the flattened array of the model's outputs."""
+
+    output: str
+    distribution: Distribution
+    logarithmic: bool
+    censored: bool
+    rows: NDArray[np.intp]
+    cells: NDArray[np.intp]
+    # On the scale of the noise: logarithms for lognormal noise, and the detection limit where censored.
+    y: Floats
+    stated_spread: Floats | float | None
+    spread_cells: NDArray[np.intp] | None
+
+    @property
+    def shares_sd(self) -> bool:
+        return self.stated_spread is None and self.spread_cells is None
+
+
+class Comparison(NamedTuple):
+    """A group beside the model's means and spreads."""
+
+    group: Group
+    mean: Floats
+    spread: Any
+    terms: Terms
+
+
+class Assessment(NamedTuple):
+    neg_log_likelihood: float
+    shared_sd: float | None
+    comparisons: list[Comparison]
+
+
+class Likelihood:
+    def __init__(self, outputs: Mapping[str, Output], spreads: Mapping[str, float | int], record: Record) -> None:
+        self.width = len(outputs) + sum(isinstance(spread, int) for spread in spreads.values())
+        self.groups = [
+            group
+            for index, (name, output) in enumerate(outputs.items())
+            for group in self._groups_of(index, name, output, spreads.get(name), record)
+        ]
+        self.observations = sum(len(group.y) for group in self.groups)
+        self._sharing = [group for group in self.groups if group.shares_sd]
+        self.sharing_observations = sum(len(group.y) for group in self._sharing)
+        self._least_squares = all(type(g.distribution) is Standard and not g.censored for g in self._sharing)
+        # Without a floor, data that fit exactly would have an infinite likelihood.
+        self._least_sd = max([1e-100] + [2e-16 * float(np.abs(group.y).max()) for group in self._sharing])
+        self._constant = sum(float(group.y.sum()) for group in self.groups if group.logarithmic and not group.censored)
+
+    def _groups_of(self, index: int, name: str, output: Output, spread: float | None, record: Record) -> list[Group]:
+        noise, values = output.noise, record.observed[:, index]
+        limit = -math.inf if noise.detection_limit is None else noise.detection_limit
+        groups = []
+        for censored, rows in ((False, np.flatnonzero(values > limit)), (True, np.flatnonzero(values <= limit))):
+            if not len(rows):
+                continue
+            y = np.maximum(values[rows], limit)
+            stated: Floats | float | None = spread if isinstance(spread, float) else None
+            if noise.sd_column is not None:
+                stated = record.stated_sd[rows, index]
+            elif spread is None and noise.distribution in COUNT_DISTRIBUTIONS:
+                stated = 1.0
+            logarithmic = noise.distribution == "lognormal"
+            group = Group(
+                output=name,
+                distribution=distribution_named(noise.distribution, noise.dof),
+                logarithmic=logarithmic,
+                censored=censored,
+                rows=rows,
+                cells=rows * self.width + index,
+                y=np.log(y) if logarithmic else y,
+                stated_spread=stated,
+                spread_cells=rows * self.width + spread if isinstance(spread, int) else None,
+            )
+            groups.append(group)
+        return groups
+
+    def assess(self, outputs: Floats, expected: bool = False, shared_sd: float | None = None) -> Assessment:
+        """The likelihood is not finite where the outputs are not, or where the noise cannot produce the data."""
+        flat = outputs.reshape(-1)
+        means = [np.log(flat[group.cells]) if group.logarithmic else flat[group.cells] for group in self.groups]
+        if shared_sd is None and self._sharing:
+            shared_sd = self._best_shared_sd([m for m, g in zip(means, self.groups, strict=True) if g.shares_sd])
+        total, comparisons = self._constant, []
+        for group, mean in zip(self.groups, means, strict=True):
+            spread: Any = shared_sd if group.stated_spread is None else group.stated_spread
+            if group.spread_cells is not None:
+                spread = np.where(flat[group.spread_cells] > 0, flat[group.spread_cells], np.nan)
+            if group.censored and group.logarithmic:
+                # A model that predicts nothing at all agrees perfectly with a value below the limit.
+                mean = np.where(flat[group.cells] <= 0, group.y - 30 * spread, mean)
+            terms = group.distribution.terms(mean, spread, group.y, group.censored, expected)
+            comparisons.append(Comparison(group, mean, spread, terms))
+            total += terms.value
+        return Assessment(float(total), shared_sd, comparisons)
+
+    def _best_shared_sd(self, means: list[Floats]) -> float:
+        pairs = list(zip(self._sharing, means, strict=True))
+        residuals = [np.fmax(mean - group.y, 0) if group.censored else mean - group.y for group, mean in pairs]
+        sd = math.sqrt(sum(float(residual @ residual) for residual in residuals) / self.sharing_observations)
+        if self._least_squares or not self._least_sd < sd < math.inf:
+            return max(sd, self._least_sd)
+        pairs = [(group, np.fmax(mean, group.y - 1e3 * sd) if group.censored else mean) for group, mean in pairs]
+
+        def slope(log_sd: float) -> float:
+            terms = (g.distribution.terms(mean, math.exp(log_sd), g.y, g.censored, True) for g, mean in pairs)
+            return math.exp(log_sd) * sum(float(term.spread_score.sum()) for term in terms)
+
+        low = high = math.log(sd)
+        while not slope(low) < 0:
+            if (low := low - 1) < math.log(self._least_sd):
+                return self._least_sd
+        while not slope(high) > 0:
+            if (high := high + 1) > math.log(sd) + 20:
+                return math.exp(high)
+        return math.exp(optimize.brentq(slope, low, high, xtol=1e-12))

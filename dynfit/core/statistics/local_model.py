@@ -1,0 +1,151 @@
+"""The objective near one point, as a gradient and a square root of the Gauss-Newton Hessian.
+
+The root comes from QR on the weighted derivatives. Forming the Hessian itself would square their condition number,
+and hide the difference between a parameter that is poorly determined and one that is not determined at all.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dynfit.core.data.record import Floats
+from dynfit.core.problem import Problem
+from dynfit.core.spec.priors import LaplacePrior
+from dynfit.core.statistics.likelihood import Assessment, Comparison
+from dynfit.core.statistics.noise import Laplace, Standard
+
+_CHUNK_ROWS = 4096
+
+
+@dataclass
+class LocalModel:
+    """The change for a step d is  gradient . d + |root d|^2 / 2 + sum(|corner_rows d + corners| - |corners|).
+
+    Laplace terms have corners, which no quadratic can follow. `signal` is the size of the data in units of their
+    noise, and `misfit` that of the residuals.
+    """
+
+    gradient: Floats
+    root: Floats
+    corner_rows: Floats
+    corners: Floats
+    signal: float
+    misfit: float
+
+    def is_finite(self) -> bool:
+        return math.isfinite(self.gradient.sum() + self.root.sum() + self.corner_rows.sum())
+
+    def column_norms(self) -> Floats:
+        rows = np.vstack([self.root, self.corner_rows]) if len(self.corners) else self.root
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", rows, rows)))
+
+
+def triangular_root(rows: Floats) -> Floats:
+    """R with R'R = rows'rows, and no more rows than columns."""
+    if len(rows) <= rows.shape[1] or not rows.size:
+        return rows
+    return np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]])
+
+
+def _part(values: Any, rows: slice) -> Any:
+    """Some rows of a per-observation factor, as a column. A factor may also be one number for all."""
+    return values[rows, None] if isinstance(values, np.ndarray) else values
+
+
+class Lineariser:
+    """Builds local models from the derivatives of the outputs by the model's free parameters."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._space = space = problem.space
+        lengths = [series.rows.stop - series.rows.start for series in problem.record.series]
+        self._experiment = np.repeat(np.arange(len(lengths)), lengths) if space.size > space.columns.shape[1] else None
+        # Only censoring correlates the shared sd with the parameters. It then takes a column, to be eliminated.
+        self._nuisance = int(any(group.censored and group.shares_sd for group in problem.likelihood.groups))
+        self._chunk = max(_CHUNK_ROWS, 2 * space.size)
+
+    def linearise(
+        self, values: Floats, assessment: Assessment, derivatives: Floats, smooth: bool, priors: bool = True
+    ) -> LocalModel:
+        """In the space's coordinates. `smooth` folds the corners into the gradient and the root."""
+        size = self._space.size
+        flat = derivatives.reshape(derivatives.shape[0] * derivatives.shape[1], -1)
+        model = LocalModel(np.zeros(size), np.zeros((0, self._nuisance + size)), np.zeros((0, size)), np.zeros(0), 0, 0)
+        corner_rows: list[Floats] = []
+        corners: list[Floats] = []
+        for comparison in assessment.comparisons:
+            group, mean, spread, terms = comparison
+            cornered = isinstance(group.distribution, Laplace) and not group.censored and not smooth
+            for start in range(0, len(mean), self._chunk):
+                part = slice(start, start + self._chunk)
+                by_mean, by_spread = self._derivatives(comparison, part, flat)
+                if cornered:
+                    corner_rows.append(by_mean / _part(spread, part))
+                    corners.append(((mean - group.y) / spread)[part])
+                    by_mean = np.zeros_like(by_mean)
+                self._absorb(model, comparison, part, by_mean, by_spread)
+            if not group.censored:
+                weight = 1 / spread if isinstance(group.distribution, Standard) else terms.mean_weight
+                data, residuals = (1.0 if group.logarithmic else group.y) * weight, (mean - group.y) * weight
+                model.signal += float(np.dot(data, data)) * (len(mean) if np.ndim(data) == 0 else 1)
+                model.misfit += float(residuals @ residuals)
+        if self._nuisance:
+            padding = np.zeros((size + 2, size + 1))
+            model.root = triangular_root(np.vstack([model.root, padding]))[1:, 1:]
+        if priors and self._space.priors:
+            self._add_priors(model, values, smooth, corner_rows, corners)
+        stretch = self._space.stretch(values)
+        model.gradient, model.root = model.gradient * stretch, model.root * stretch
+        if corners:
+            model.corner_rows, model.corners = np.vstack(corner_rows) * stretch, np.concatenate(corners)
+        model.signal, model.misfit = math.sqrt(model.signal), math.sqrt(model.misfit)
+        return model
+
+    def _derivatives(self, comparison: Comparison, part: slice, flat: Floats) -> tuple[Floats, Floats | None]:
+        group = comparison.group
+        by_mean = self._by_unknowns(flat[group.cells[part]], group.rows[part])
+        if group.logarithmic:
+            by_mean *= np.exp(-comparison.mean[part, None])
+        if group.spread_cells is None:
+            return by_mean, None
+        return by_mean, self._by_unknowns(flat[group.spread_cells[part]], group.rows[part])
+
+    def _by_unknowns(self, by_parameters: Floats, rows: Any) -> Floats:
+        if self._experiment is None:
+            return by_parameters
+        spread_out = np.zeros((len(rows), self._space.size))
+        np.put_along_axis(spread_out, self._space.columns[self._experiment[rows]], by_parameters, axis=1)
+        return spread_out
+
+    def _absorb(
+        self, model: LocalModel, comparison: Comparison, part: slice, by_mean: Floats, by_spread: Floats | None
+    ) -> None:
+        terms = comparison.terms
+        model.gradient += terms.mean_score[part] @ by_mean
+        if by_spread is not None:
+            model.gradient += terms.spread_score[part] @ by_spread
+        if self._nuisance:
+            by_spread = np.zeros_like(by_mean) if by_spread is None else by_spread
+            by_spread = np.insert(by_spread, 0, float(comparison.group.shares_sd), axis=1)
+            by_mean = np.insert(by_mean, 0, 0.0, axis=1)
+        blocks = [model.root, _part(terms.mean_weight, part) * by_mean]
+        if by_spread is not None:
+            blocks[1] += _part(terms.cross_weight, part) * by_spread
+            blocks.append(_part(terms.spread_weight, part) * by_spread)
+        model.root = triangular_root(np.concatenate(blocks))
+
+    def _add_priors(
+        self, model: LocalModel, values: Floats, smooth: bool, corner_rows: list[Floats], corners: list[Floats]
+    ) -> None:
+        weights = np.zeros(self._space.size)
+        for index, density in self._space.priors.items():
+            if isinstance(density.prior, LaplacePrior) and not smooth:
+                corner_rows.append(np.eye(1, len(weights), index) / density.prior.scale)
+                corners.append(np.array([(values[index] - density.prior.mean) / density.prior.scale]))
+            else:
+                penalty = density.penalty(values[index])
+                model.gradient[index] += penalty.slope
+                weights[index] = np.sqrt(penalty.curvature)
+        model.root = triangular_root(np.vstack([model.root, np.diag(weights)]))

@@ -1,0 +1,93 @@
+"""The negative log of likelihood times prior, as a function of the space's coordinates, by simulation."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynfit.core.data.record import Floats
+from dynfit.core.faults import quoted
+from dynfit.core.problem import Problem
+from dynfit.core.solve.simulator import ModelFailure, Simulator
+from dynfit.core.statistics.likelihood import Assessment
+from dynfit.core.statistics.local_model import Lineariser, LocalModel
+from dynfit.core.statistics.noise import Poisson
+
+
+@dataclass(frozen=True)
+class Point:
+    coordinates: Floats
+    values: Floats
+    objective: float
+    assessment: Assessment
+    local: LocalModel
+    steps: int
+
+
+class Objective:
+    """Its methods raise ModelFailure, with the cause in the user's terms, where the objective is not finite."""
+
+    def __init__(self, problem: Problem, report_work: Callable[[int], None]) -> None:
+        self.problem, self.space = problem, problem.space
+        self.lineariser = Lineariser(problem)
+        self._report_work = report_work
+
+    @functools.cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.problem, self._report_work, differentiate=True)
+
+    @functools.cached_property
+    def plain_simulator(self) -> Simulator:
+        return Simulator(self.problem, self._report_work, differentiate=False)
+
+    def value(self, coordinates: Floats, most_steps: int | None = None) -> float:
+        values = self.space.values(coordinates)
+        penalty = prior_penalty(self.problem, values)
+        self.plain_simulator.simulate(values, most_steps)
+        return assess(self.problem, self.plain_simulator.outputs).neg_log_likelihood + penalty
+
+    def point(self, coordinates: Floats, most_steps: int | None = None) -> Point:
+        values, simulator = self.space.values(coordinates), self.simulator
+        penalty = prior_penalty(self.problem, values)
+        simulator.simulate(values, most_steps)
+        assessment = assess(self.problem, simulator.outputs)
+        local = self.lineariser.linearise(values, assessment, simulator.derivatives, smooth=False)
+        if not local.is_finite():
+            worst = int(np.argmin(np.isfinite(local.gradient + local.corner_rows.sum(axis=0))))
+            raise ModelFailure(f"the derivative by {quoted(self.space.names[worst])} is not finite")
+        return Point(coordinates, values, assessment.neg_log_likelihood + penalty, assessment, local, simulator.steps)
+
+
+def prior_penalty(problem: Problem, values: Floats) -> float:
+    total = 0.0
+    for index, density in problem.space.priors.items():
+        total += density.penalty(values[index]).value
+        if not math.isfinite(total):
+            name = quoted(problem.space.names[index])
+            raise ModelFailure(f"the prior of {name} is zero or infinite at {values[index]:g}")
+    return float(total)
+
+
+def assess(problem: Problem, outputs: Floats) -> Assessment:
+    assessment = problem.likelihood.assess(outputs)
+    if not math.isfinite(assessment.neg_log_likelihood):
+        raise ModelFailure(_impossibility(problem, outputs.reshape(-1)))
+    return assessment
+
+
+def _impossibility(problem: Problem, flat: Floats) -> str:
+    for group in problem.likelihood.groups:
+        values, name = flat[group.cells], quoted(group.output)
+        tests = [(~np.isfinite(values), f"the output {name} is not finite")]
+        if group.logarithmic and not group.censored:
+            tests.append((values <= 0, f"the output {name} is not positive, as lognormal noise needs"))
+        if isinstance(group.distribution, Poisson):
+            tests.append(((values < 0) | (values == 0) & (group.y > 0), f"the mean count {name} is not positive"))
+        if group.spread_cells is not None:
+            tests.append((~(flat[group.spread_cells] > 0), f"the sd or dispersion of {name} is not positive"))
+        for broken, cause in tests:
+            if broken.any():
+                return f"at t = {problem.record.times[group.rows[np.argmax(broken)]]:.6g}, {cause}"
+    return "the outputs lie so far from the data that the likelihood overflows"
