@@ -59,7 +59,7 @@ def _complain(*lines: str) -> None:
 def _fit(options: argparse.Namespace) -> Exit:
     with ProgressLine(sys.stderr) as progress:
         if options.url is None:
-            progress.show("Preparing the engine (the first run compiles it, which takes about a minute)")
+            progress.show("Preparing the engine (the first run compiles it, which can take a minute)")
             result = fit_here(options.job, options.data, progress)
         else:
             progress.show("Submitting the job")

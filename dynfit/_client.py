@@ -49,11 +49,12 @@ class Client:
         dataset = document["data"]["dataset"] = self._upload(file)
         try:
             return self._post_job(document)
-        except InvalidJob:
+        except InvalidJob as error:
             # Nobody else knows the upload's id, so nobody else would remove it.
             with contextlib.suppress(DynfitError):
                 self._request("DELETE", f"/v1/datasets/{dataset}")
-            raise
+            as_given = {"/data/dataset": "/data/file"}
+            raise InvalidJob(Fault(as_given.get(place, place), detail) for place, detail in error.errors) from None
 
     def status(self, job_id: str) -> Job:
         """The job as it stands now."""

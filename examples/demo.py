@@ -52,7 +52,7 @@ def main() -> int:
         if name == "DYNFIT_CACHE_DIR" or not name.startswith("DYNFIT_")
     }
     print(
-        f"Starting the service at {url}. The first start compiles the engine, which takes a minute or two.", flush=True
+        f"Starting the service at {url}. The first start compiles the engine, which can take a minute.", flush=True
     )
     with tempfile.TemporaryDirectory(prefix="dynfit-demo-") as folder, tempfile.TemporaryFile() as log:
         serve = [*DYNFIT, "serve", "--port", str(port), "--data-dir", folder]

@@ -46,8 +46,9 @@ def test_a_faulty_job_is_refused_with_its_place(fit, decay):
 @pytest.mark.parametrize(("content", "words"), [("t,y\n0,1\n2\n", r"bad\.csv: line 3"), ("t,y\n0,1\n1,high\n", "high")])
 def test_a_faulty_data_file_is_refused(fit, decay, tmp_path, content, words):
     (tmp_path / "bad.csv").write_text(content)
-    with pytest.raises(dynfit.InvalidJob, match=words):
+    with pytest.raises(dynfit.InvalidJob, match=words) as raised:
         fit(decay, tmp_path / "bad.csv")
+    assert raised.value.errors[0].pointer == "/data/file"
 
 
 def test_an_unknown_data_set_is_refused(fit, decay):
