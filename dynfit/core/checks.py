@@ -28,6 +28,8 @@ def check_job(job: JobDocument, table: Table) -> None:
 
 def checked_record(job: JobDocument, table: Table) -> Record:
     """The checks that do not concern the model's expressions."""
+    if faults := list(job.estimator.refusals(job.model, job.events_by_pointer())):
+        raise InvalidJob(faults)
     if job.estimator.method != "evaluate":
         if all(parameter.fixed for parameter in job.model.parameters.values()):
             raise refusal("/model/parameters", "there is no free parameter to estimate; method 'evaluate' needs none")

@@ -8,15 +8,15 @@ from dynfit.core.checks import check_job, checked_record
 from dynfit.core.data.table import Table
 from dynfit.core.estimators.driver import Driver, TimeUp
 from dynfit.core.estimators.outcome import Outcome
-from dynfit.core.estimators.registry import ESTIMATORS
+from dynfit.core.estimators.registry import load_estimator
 from dynfit.core.model.cache import build_model
 from dynfit.core.monitor import Monitor
-from dynfit.core.native.jit import load_entries
 from dynfit.core.problem import Problem
 from dynfit.core.report import make_result
 from dynfit.core.solve.simulator import ModelFailure
 from dynfit.core.spec.job import JobDocument, parse_job
 from dynfit.core.spec.result import Result
+from dynfit.core.spec.settings import METHODS
 from dynfit.errors import InvalidJob, JobFailed
 
 
@@ -33,14 +33,13 @@ def compile_problem(job: JobDocument, table: Table) -> Problem:
 def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
     """Raises InvalidJob, JobFailed or JobCancelled. A fit that does not converge is still a result."""
     problem, settings = compile_problem(job, table), job.estimator
-    # The first use of a loop compiles or loads it, which must not count against the time limit.
-    load_entries()
+    estimate = load_estimator(settings.method)
     started = time.perf_counter()
     driver = Driver(problem.space.names, monitor, settings.time_limit)
     # Overflow at a trial point is an ordinary event, which the methods detect from the values themselves.
     with np.errstate(all="ignore"):
         try:
-            outcome = ESTIMATORS[settings.method](problem, settings, driver)
+            outcome = estimate(problem, settings, driver)
         except TimeUp:
             outcome = Outcome(settings.method, driver.timed_out, problem.space.guess_values)
         except ModelFailure as failure:
@@ -52,6 +51,8 @@ def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
 
 def warm_up() -> None:
     """Compile the loops, or load them from the cache, and run one small fit, so that the first real job is quick."""
+    for method in METHODS:
+        load_estimator(method)
     columns = {"t": [0, 1, 2], "y": [1, 0.6, 0.4]}
     model = {"parameters": {"k": {}}, "states": {"x": {"initial": 1, "rate": "-k*x"}}, "outputs": {"y": "x"}}
     run_job(parse_job({"model": model, "data": {"columns": columns}}), Table.from_columns(columns), Monitor())

@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
     unexplained: float
     correlation: float
     excess: float
-    count: int
+    rows: int
 
 
 def weigh_residuals(assessment: Assessment) -> Evidence:

@@ -85,8 +85,8 @@ class _Binding:
             order.append(rows[np.argsort(times[rows], kind="stable")])
             series.append(Series(label, t0, slice(first, first + len(rows)), setup.constants if setup else {}))
             first += len(rows)
-            for name, empty in zip(model.inputs, np.isnan(inputs[rows]).all(axis=0), strict=True):
-                if empty:
+            for name, values in zip(model.inputs, inputs[rows].T, strict=True):
+                if np.isnan(values).all():
                     where = "" if label is None else f" in experiment {quoted(label)}"
                     raise refusal(self._place(name), f"the input {quoted(name)} has no values{where}")
         rows = np.concatenate(order)

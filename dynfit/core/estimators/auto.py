@@ -9,8 +9,8 @@ from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.search import Search
 from dynfit.core.optimise.steps import decompose
 from dynfit.core.problem import Problem
-from dynfit.core.spec.methods import AutoSettings
 from dynfit.core.spec.result import ResultWarning
+from dynfit.core.spec.shooting import AutoSettings
 
 _AGREEING_STARTS = 3
 _STARTS_IN_A_ROUND = 4
@@ -21,7 +21,7 @@ _ROUNDS = (1.0, 2.0, 1.0, 3.0, 0.5, 2.0, 4.0, 1.0, 3.0, 2.0)
 _SEARCH_WORK = 2e10
 
 
-def fit_auto(problem: Problem, settings: AutoSettings, driver: Driver) -> Outcome:
+def estimate(problem: Problem, settings: AutoSettings, driver: Driver) -> Outcome:
     search = Search(problem, settings, driver)
     doubts: list[str] = []
     with search.until_time_is_up():
@@ -48,8 +48,8 @@ def _doubts(search: Search) -> list[str]:
     signs = {
         "the fit did not converge": not search.optima[0].stop.converged,
         "the residuals are large beside the data": evidence.unexplained > 0.1,
-        "the residuals are larger than the stated sd": evidence.excess > 1 + 4 * math.sqrt(2 / max(evidence.count, 1)),
-        "the residuals are correlated": evidence.correlation > min(0.5, 3 / math.sqrt(max(evidence.count, 1))),
+        "the residuals are larger than the stated sd": evidence.excess > 1 + 4 * math.sqrt(2 / max(evidence.rows, 1)),
+        "the residuals are correlated": evidence.correlation > min(0.5, 3 / math.sqrt(max(evidence.rows, 1))),
         "a parameter is at a bound": bounds_reached(search.space, best.values).any(),
         "a parameter is hardly determined": weak or decompose(best.local.root / norms)[0][-1] < 1e-4,
     }

@@ -3,12 +3,12 @@
 from dynfit.core.estimators.driver import Driver, Iterate, Stop
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.problem import Problem
-from dynfit.core.spec.methods import EvaluateSettings
 from dynfit.core.spec.result import ResultWarning
+from dynfit.core.spec.shooting import EvaluateSettings
 from dynfit.core.statistics.objective import Objective, assess
 
 
-def evaluate(problem: Problem, settings: EvaluateSettings, driver: Driver) -> Outcome:
+def estimate(problem: Problem, settings: EvaluateSettings, driver: Driver) -> Outcome:
     objective, space = Objective(problem, driver.report_work), problem.space
     values, simulator = space.guess_values, objective.simulator
     simulator.simulate(values)

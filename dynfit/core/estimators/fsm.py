@@ -4,10 +4,10 @@ from dynfit.core.estimators.driver import Driver
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.search import Search
 from dynfit.core.problem import Problem
-from dynfit.core.spec.methods import FsmSettings
+from dynfit.core.spec.shooting import FsmSettings
 
 
-def fit_fsm(problem: Problem, settings: FsmSettings, driver: Driver) -> Outcome:
+def estimate(problem: Problem, settings: FsmSettings, driver: Driver) -> Outcome:
     search = Search(problem, settings, driver)
     with search.until_time_is_up():
         search.fit(problem.space.guess, "guess")

@@ -1,17 +1,22 @@
-"""Which function runs which method."""
+"""Method NAME is the function `estimate` of the module NAME here. It is imported, and so compiled, on first use."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
-from dynfit.core.estimators.auto import fit_auto
 from dynfit.core.estimators.driver import Driver
-from dynfit.core.estimators.evaluate import evaluate
-from dynfit.core.estimators.fsm import fit_fsm
 from dynfit.core.estimators.outcome import Outcome
+from dynfit.core.native.jit import load_entries
 from dynfit.core.problem import Problem
+from dynfit.core.spec.settings import METHODS
 
-ESTIMATORS: dict[str, Callable[[Problem, Any, Driver], Outcome]] = {
-    "auto": fit_auto,
-    "evaluate": evaluate,
-    "fsm": fit_fsm,
-}
+Estimate = Callable[[Problem, Any, Driver], Outcome]
+
+
+def load_estimator(method: str) -> Estimate:
+    """With its loops compiled or loaded, which must not count against a job's time limit."""
+    if method not in METHODS:
+        raise KeyError(method)
+    estimate: Estimate = importlib.import_module(f"{__package__}.{method}").estimate
+    load_entries()
+    return estimate

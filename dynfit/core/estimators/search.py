@@ -15,8 +15,8 @@ from dynfit.core.estimators.starts import spread_starts
 from dynfit.core.optimise.trust_region import TrustRegion
 from dynfit.core.problem import Problem
 from dynfit.core.solve.simulator import ModelFailure
-from dynfit.core.spec.methods import SearchSettings
 from dynfit.core.spec.result import ResultWarning
+from dynfit.core.spec.settings import SearchSettings
 from dynfit.core.statistics.objective import Objective, Point
 
 DEFAULT_ITERATIONS = 300
@@ -26,7 +26,7 @@ _MOST_LISTED = 20
 _TRIAL_STEPS = 20_000
 
 
-@dataclass
+@dataclass(eq=False)
 class Optimum:
     values: Floats
     objective: float

@@ -17,7 +17,9 @@ _BLOCK_LENGTH = 200
 _C_FUNCTIONS = "exp log log1p expm1 erf sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _UNARY_CALLS = {
     **{getattr(ca, f"OP_{name.upper()}"): name for name in _C_FUNCTIONS.split()},
-    **{ca.OP_SQRT: "llvm.sqrt.f64", ca.OP_FABS: "llvm.fabs.f64", ca.OP_FLOOR: "llvm.floor.f64"},
+    ca.OP_SQRT: "llvm.sqrt.f64",
+    ca.OP_FABS: "llvm.fabs.f64",
+    ca.OP_FLOOR: "llvm.floor.f64",
 }
 # Unlike C's fmin and fmax, these two pass NaN on, so a failed model cannot hide behind them.
 _BINARY_CALLS = {ca.OP_FMIN: "llvm.minimum.f64", ca.OP_FMAX: "llvm.maximum.f64"} | {

@@ -161,7 +161,7 @@ def start_schedule(run: Run, after: float) -> bool:
     run.next_due = math.inf
     for timing in range(schedule.timings):
         at, every = _cell(run, 3 * timing), _cell(run, 3 * timing + 1)
-        if not abs(at) + abs(every) < math.inf or schedule.rows[3 * timing + 1] >= 0 and every <= 0.0:
+        if not abs(at) + abs(every) < math.inf or (schedule.rows[3 * timing + 1] >= 0 and every <= 0.0):
             return False
         run.repeats[timing] = max(0.0, (after - at) // every - 1.0) if every else 0.0
         run.due[timing] = _due_time(run, timing)

@@ -33,7 +33,8 @@ def plan_elimination(row_starts: Ints, columns: Ints) -> Elimination:
     pattern = ca.Sparsity(size, size, row_starts.tolist(), columns.tolist())
     order = np.array((pattern + pattern.T + ca.Sparsity.diag(size)).amd() if size else [], np.int64)
     rank = np.argsort(order)
-    starts, diagonals, filled = [0], [], []
+    starts, diagonals = [0], []
+    filled: list[int] = []
     uppers: list[list[int]] = []
     for k, row in enumerate(order):
         entries = {k, *rank[columns[row_starts[row] : row_starts[row + 1]]].tolist()}

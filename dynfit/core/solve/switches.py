@@ -55,7 +55,7 @@ def next_time_switch(run: Run, limit: float) -> float:
             settled = _time_modes_hold(run, end, end)
             if shortest and not settled:
                 return end
-            if not (shortest or settled and width < _TRUSTED * run.span):
+            if not (shortest or (settled and width < _TRUSTED * run.span)):
                 width = middle - start
                 continue
         if end == limit:

@@ -31,7 +31,7 @@ def _expression(value: object) -> str | float:
     if isinstance(value, str):
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):
-        if isinstance(value, int) and value.bit_length() > 1000 or not math.isfinite(value):
+        if (isinstance(value, int) and value.bit_length() > 1000) or not math.isfinite(value):
             raise invalid("must be a finite number")
         return float(value)
     raise invalid("must be a number, or an expression as text")

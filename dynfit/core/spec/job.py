@@ -7,8 +7,9 @@ from pydantic_core import ErrorDetails
 
 from dynfit.core.faults import pointer_to, quoted, suggestion
 from dynfit.core.spec.base import TAG_PREFIX, Count, Number, Part, Positive, invalid
-from dynfit.core.spec.methods import AutoSettings, Estimator
+from dynfit.core.spec.methods import Estimator
 from dynfit.core.spec.model import Event, Model
+from dynfit.core.spec.shooting import AutoSettings
 from dynfit.errors import Fault, InvalidJob
 
 MOST_FAULTS = 50
@@ -53,6 +54,11 @@ class JobDocument(Part):
     data: Data
     solver: Solver = Solver()
     estimator: Estimator = AutoSettings()
+
+    def events_by_pointer(self) -> dict[str, Event]:
+        lists = {"/model": self.model.events}
+        lists |= {pointer_to("data", "experiments", name): one.events for name, one in self.data.experiments.items()}
+        return {f"{place}/events/{k}": event for place, events in lists.items() for k, event in enumerate(events)}
 
 
 def parse_job(raw: object) -> JobDocument:

@@ -4,6 +4,7 @@ The root comes from QR on the weighted derivatives. Forming the Hessian itself w
 and hide the difference between a parameter that is poorly determined and one that is not determined at all.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -43,11 +44,18 @@ class LocalModel:
         return np.asarray(np.sqrt(np.einsum("ij,ij->j", rows, rows)))
 
 
+@functools.lru_cache(maxsize=16)
+def _upper_triangle(size: int) -> Floats:
+    """np.triu takes longer than the whole factorisation of a small matrix."""
+    return np.triu(np.ones((size, size)))
+
+
 def triangular_root(rows: Floats) -> Floats:
     """R with R'R = rows'rows, and no more rows than columns."""
     if len(rows) <= rows.shape[1] or not rows.size:
         return rows
-    return np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]])
+    root: Floats = lapack.dgeqrf(rows)[0][: rows.shape[1]]
+    return root * _upper_triangle(len(root))
 
 
 def _part(values: Any, rows: slice) -> Any:

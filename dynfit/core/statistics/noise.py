@@ -143,4 +143,6 @@ def distribution_named(name: str, dof: float | None) -> Distribution:
     """Lognormal noise is normal noise on logarithms, which the likelihood takes."""
     if dof is not None:
         return StudentT(dof)
-    return {"laplace": Laplace, "poisson": Poisson, "negative_binomial": NegativeBinomial}.get(name, Standard)()
+    if name in ("poisson", "negative_binomial"):
+        return Poisson() if name == "poisson" else NegativeBinomial()
+    return Laplace() if name == "laplace" else Standard()

@@ -1,0 +1,46 @@
+"""What the settings of all methods have in common."""
+
+from collections.abc import Iterator, Mapping
+from typing import get_args
+
+from pydantic import Field
+
+from dynfit.core.faults import quoted
+from dynfit.core.spec.base import Count, Part, Positive, Whole
+from dynfit.core.spec.model import Event, Model
+from dynfit.errors import Fault
+
+# Every method's settings, by its name. A class that names its method enters itself.
+METHODS: dict[str, type["Settings"]] = {}
+
+
+class Settings(Part):
+    """A setting or model feature that a method cannot honour is refused, never ignored."""
+
+    method: str
+    seed: Whole = Field(0, description="The same seed gives the same result.")
+    time_limit: Positive | None = Field(None, description="Seconds, after which the best point so far is returned.")
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        for name in get_args(cls.model_fields["method"].annotation):
+            METHODS[name] = cls
+
+    @classmethod
+    def describe_unknown(cls, key: str) -> str:
+        if takers := sorted(name for name, settings in METHODS.items() if key in settings.model_fields):
+            (own,) = get_args(cls.model_fields["method"].annotation)
+            return f"{quoted(key)} is not a setting of method {own!r}; these take it: {', '.join(takers)}"
+        return super().describe_unknown(key)
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        """Each feature that the method cannot honour, with one that can. `events` holds all the job's, by pointer."""
+        return iter(())
+
+
+class IterationSettings(Settings):
+    max_iterations: Count | None = Field(None, description="The most iterations from each start.")
+
+
+class SearchSettings(IterationSettings):
+    starts: Count | None = Field(None, le=100_000, description="How many starting points to try, the guess included.")
