@@ -5,7 +5,8 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
 
@@ -60,7 +61,8 @@ def _fit(options: argparse.Namespace) -> Exit:
     with ProgressLine(sys.stderr) as progress:
         if options.url is None:
             progress.show("Preparing the engine (the first run compiles it, which can take a minute)")
-            result = fit_here(options.job, options.data, progress)
+            with _exiting_on_lost_interrupt(progress):
+                result = fit_here(options.job, options.data, progress)
         else:
             progress.show("Submitting the job")
             with Client(options.url) as client:
@@ -71,6 +73,25 @@ def _fit(options: argparse.Namespace) -> Exit:
     if options.json:
         _complain(f"the fit did not converge: {result['reason']}")
     return Exit.NOT_CONVERGED
+
+
+@contextmanager
+def _exiting_on_lost_interrupt(progress: ProgressLine) -> Iterator[None]:
+    """While the engine compiles, Ctrl-C may land in a callback from LLVM, where Python prints it and carries on."""
+    usual_hook = sys.unraisablehook
+
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            progress.wipe()
+            _complain("interrupted")
+            os._exit(Exit.INTERRUPTED)
+        usual_hook(unraisable)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual_hook
 
 
 def _serve(options: argparse.Namespace) -> Exit:

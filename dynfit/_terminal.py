@@ -34,6 +34,9 @@ class ProgressLine(Monitor):
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.wipe()
+
+    def wipe(self) -> None:
         self._write("\r" + " " * (self._width + len("^C")) + "\r")
 
     def show(self, text: str) -> None:

@@ -79,6 +79,18 @@ def test_a_faulty_command_line(arguments, capsys):
     assert "usage: dynfit" in capsys.readouterr().err
 
 
+def test_ctrl_c_inside_a_native_callback_is_not_lost():
+    program = """
+import ctypes, dynfit._cli
+def interrupt():
+    raise KeyboardInterrupt
+dynfit._cli.fit_here = lambda *arguments: ctypes.CFUNCTYPE(None)(interrupt)()
+dynfit._cli.main(["fit", "job.yaml"])
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (130, "dynfit: interrupted\n")
+
+
 def running_job(service_url, name):
     for _ in range(1200):
         for job in httpx.get(f"{service_url}/v1/jobs").json()["items"]:
