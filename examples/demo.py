@@ -51,9 +51,7 @@ def main() -> int:
         for name, value in os.environ.items()
         if name == "DYNFIT_CACHE_DIR" or not name.startswith("DYNFIT_")
     }
-    print(
-        f"Starting the service at {url}. The first start compiles the engine, which can take a minute.", flush=True
-    )
+    print(f"Starting the service at {url}. The first start compiles the engine, which can take a minute.", flush=True)
     with tempfile.TemporaryDirectory(prefix="dynfit-demo-") as folder, tempfile.TemporaryFile() as log:
         serve = [*DYNFIT, "serve", "--port", str(port), "--data-dir", folder]
         with subprocess.Popen(serve, env=environment, stdout=log, stderr=log) as service:
