@@ -1,0 +1,1 @@
+"""Each module measures dynfit beside a peer in one run. Run one alone, as `python -m benchmarks.NAME`."""
