@@ -70,7 +70,7 @@ def bounds_reached(space: Space, values: Floats, local: LocalModel | None = None
     if local is not None:
         distance = np.where(local.gradient > 0, values - space.lower_values, space.upper_values - values)
         sensitivity, slope = (
-            local.column_norms() / space.stretch(values),
+            local.column_norms / space.stretch(values),
             np.abs(local.gradient / space.stretch(values)),
         )
         reached |= (
@@ -85,7 +85,7 @@ def _invert(
     local: LocalModel, values: Floats, space: Space, free: NDArray[np.bool_], accuracy: float
 ) -> tuple[Floats, NDArray[np.bool_], int]:
     """The covariance of the coordinates that are free and determined, which ones are determined, and the rank."""
-    norms = local.column_norms()
+    norms = local.column_norms
     # Changing a parameter by its whole size must move the outputs by more than their numerical error.
     sizes = np.where(space.logged, 1.0, np.where(values != 0, space.sizes(values), np.inf))
     matters = (norms > 0) & (

@@ -43,13 +43,13 @@ def _doubts(search: Search) -> list[str]:
     if search.best is None:
         return ["the model fails at the guess"]
     best, evidence = search.best, weigh_residuals(search.best.assessment)
-    norms = best.local.column_norms()
+    norms = best.local.column_norms
     weak = (norms * search.space.sizes(best.values) / search.space.stretch(best.values) < 1).any()
     signs = {
         "the fit did not converge": not search.optima[0].stop.converged,
         "the residuals are large beside the data": evidence.unexplained > 0.1,
         "the residuals are larger than the stated sd": evidence.excess > 1 + 4 * math.sqrt(2 / max(evidence.rows, 1)),
-        "the residuals are correlated": evidence.correlation > min(0.5, 3 / math.sqrt(max(evidence.rows, 1))),
+        "the residuals are correlated": evidence.correlation > min(0.5, 0.1 + 3 / math.sqrt(max(evidence.rows, 1))),
         "a parameter is at a bound": bounds_reached(search.space, best.values).any(),
         "a parameter is hardly determined": weak or decompose(best.local.root / norms)[0][-1] < 1e-4,
     }

@@ -6,6 +6,7 @@ a bare pointer: it is indexed flat, and has no length.
 """
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar, get_args, get_origin
 
 import numpy as np
@@ -61,16 +62,27 @@ class Struct:
             setattr(cls, name, _field(index, kind))
 
     def __init__(self, **fields: Any) -> None:
-        words = np.zeros(len(self.native_type.fields), np.int64)
+        known = self.native_type.fields
+        words = np.zeros(len(known), np.int64)
         self._ints = memoryview(words.data)
         self._floats = memoryview(words.view(np.float64).data)
         self._targets: dict[int, tuple[Any, Any]] = {}
         self._address = words.ctypes.data
         self._numba_type_ = self.native_type
         for name, value in fields.items():
-            if name not in self.native_type.fields:
+            if name not in known:
                 raise TypeError(f"{type(self).__name__} has no field {name!r}")
             setattr(self, name, value)
+
+    def allocate(self, lengths: Mapping[str, int]) -> None:
+        """Give these fields zeroed arrays of floats. Cutting them from one block is several times quicker."""
+        block, fields, start = np.zeros(sum(lengths.values())), self.native_type.fields, 0
+        address = block.ctypes.data
+        for name, length in lengths.items():
+            index = fields[name][0]
+            self._targets[index] = (block[start : start + length], block)
+            self._ints[index] = address + _WORD * start
+            start += length
 
 
 def _field(index: int, kind: Any) -> property:

@@ -14,7 +14,7 @@ import numpy as np
 from dynfit.core.data.record import Floats
 from dynfit.core.estimators.driver import Iterate, Iteration, Stop
 from dynfit.core.optimise.corners import CorneredSteps
-from dynfit.core.optimise.steps import QuadraticSteps, Step, Steps
+from dynfit.core.optimise.steps import QuadraticSteps, Step, Steps, length_of
 from dynfit.core.solve.simulator import ModelFailure
 from dynfit.core.statistics.objective import Objective, Point
 
@@ -52,7 +52,7 @@ class TrustRegion(Iteration):
 
     def _move_to(self, point: Point) -> None:
         self.point, local, space = point, point.local, self.space
-        norms = local.column_norms()
+        norms = local.column_norms
         # Near zero a parameter has no size of its own. It then takes its guess's, or the change that would matter.
         telling = max(local.misfit, 1.0) / norms
         floor = np.where(space.guess != 0, np.minimum(np.abs(space.guess), telling), np.where(norms > 0, telling, 1.0))
@@ -78,7 +78,7 @@ class TrustRegion(Iteration):
     def _lost_in_rounding(self, margin: float) -> bool:
         """Whether the full step would change the outputs by less than their numerical error, times the margin."""
         local, change = self.point.local, self.steps.full.change
-        moved = math.hypot(np.linalg.norm(local.root @ change), np.linalg.norm(local.corner_rows @ change))
+        moved = length_of(local.root @ change) + (length_of(local.corner_rows @ change) if len(local.corners) else 0)
         return moved <= margin * self.objective.problem.accuracy * local.signal
 
     def verdict(self) -> Stop | None:

@@ -59,7 +59,7 @@ def new_run(problem: Problem, lanes: list[int]) -> Run:
         "output_lanes": blocks * LANES * kernels.outputs.size,
     }
     logarithmic = any(group.logarithmic for group in problem.likelihood.groups)
-    return Run(
+    run = Run(
         model=kernels,
         blocks=blocks,
         first_block=first_block,
@@ -73,8 +73,9 @@ def new_run(problem: Problem, lanes: list[int]) -> Run:
         # The step that accuracy alone would ask for is far shorter than this many time constants of the fastest mode.
         stiff_threshold=min(3.0, 25 * solver.rtol**0.2),
         crossing=np.zeros(kernels.wanted.size, np.int64),
-        **{name: np.zeros(length) for name, length in lengths.items()},
     )
+    run.allocate(lengths)
+    return run
 
 
 def new_course(problem: Problem, series: Series) -> Course:

@@ -37,11 +37,12 @@ class LocalModel:
     misfit: float
 
     def is_finite(self) -> bool:
-        return math.isfinite(self.gradient.sum() + self.root.sum() + self.corner_rows.sum())
+        return math.isfinite(self.gradient.sum() + self.column_norms.sum())
 
+    @functools.cached_property
     def column_norms(self) -> Floats:
         rows = np.vstack([self.root, self.corner_rows]) if len(self.corners) else self.root
-        return np.asarray(np.sqrt(np.einsum("ij,ij->j", rows, rows)))
+        return np.asarray(np.hypot.reduce(rows, axis=0, initial=0.0))
 
 
 @functools.lru_cache(maxsize=16)
