@@ -3,7 +3,7 @@
 from dynfit.core.data.record import Record, make_record
 from dynfit.core.data.table import Table
 from dynfit.core.faults import refusal
-from dynfit.core.model.equations import SYMBOLIC_LOCK
+from dynfit.core.model.equations import SYMBOLIC_LOCK, Equations
 from dynfit.core.model.lowering import lower
 from dynfit.core.spec.job import MOST_FAULTS, JobDocument
 from dynfit.core.statistics.space import check_guesses
@@ -15,7 +15,7 @@ def check_job(job: JobDocument, table: Table) -> None:
     faults: list[Fault] = []
     try:
         with SYMBOLIC_LOCK:
-            lower(job.model, job.data.experiments)
+            check_equations(job, lower(job.model, job.data.experiments))
     except InvalidJob as error:
         faults += error.errors
     try:
@@ -24,6 +24,11 @@ def check_job(job: JobDocument, table: Table) -> None:
         faults += error.errors
     if faults:
         raise InvalidJob(faults[:MOST_FAULTS])
+
+
+def check_equations(job: JobDocument, equations: Equations) -> None:
+    if (fault := job.estimator.moving_jump_refusal()) and equations.jumps_move:
+        raise InvalidJob([fault])
 
 
 def checked_record(job: JobDocument, table: Table) -> Record:

@@ -34,4 +34,11 @@ class Problem:
 
     def head(self, share: float) -> "Problem":
         """The same problem on the first part of each experiment."""
-        return Problem(self._job, self.model, self.record.head(share))
+        return self.with_record(self.record.head(share))
+
+    def with_record(self, record: Record) -> "Problem":
+        return Problem(self._job, self.model, record)
+
+    def with_model(self, model: CompiledModel) -> "Problem":
+        """For simulating a model derived from this one, with the same parameters and inputs."""
+        return Problem(self._job, model, self.record)

@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 
-from dynfit.core.checks import check_job, checked_record
+from dynfit.core.analysis.sensitivities import sensitivities_over_time
+from dynfit.core.checks import check_equations, check_job, checked_record
 from dynfit.core.data.table import Table
 from dynfit.core.estimators.driver import Driver, TimeUp
 from dynfit.core.estimators.outcome import Outcome
@@ -15,7 +16,7 @@ from dynfit.core.problem import Problem
 from dynfit.core.report import make_result
 from dynfit.core.solve.simulator import ModelFailure
 from dynfit.core.spec.job import JobDocument, parse_job
-from dynfit.core.spec.result import Result
+from dynfit.core.spec.result import Result, ResultWarning
 from dynfit.core.spec.settings import METHODS
 from dynfit.errors import InvalidJob, JobFailed
 
@@ -23,7 +24,9 @@ from dynfit.errors import InvalidJob, JobFailed
 def compile_problem(job: JobDocument, table: Table) -> Problem:
     try:
         record = checked_record(job, table)
-        return Problem(job, build_model(job.model, job.data.experiments), record)
+        model = build_model(job.model, job.data.experiments)
+        check_equations(job, model.equations)
+        return Problem(job, model, record)
     except InvalidJob:
         # Lists the faults of the model and of the data together.
         check_job(job, table)
@@ -46,7 +49,19 @@ def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
             raise JobFailed(f"the model cannot be computed at the guesses: {failure}") from None
         finally:
             driver.flush_trace()
-        return make_result(problem, outcome, driver.iterations, time.perf_counter() - started, settings.seed)
+        seconds = time.perf_counter() - started
+        if job.analysis.sensitivities:
+            _add_sensitivities(problem, outcome, driver)
+        return make_result(problem, outcome, driver.iterations, seconds, settings.seed)
+
+
+def _add_sensitivities(problem: Problem, outcome: Outcome, driver: Driver) -> None:
+    try:
+        with driver.overtime():
+            outcome.diagnostics["sensitivities"] = sensitivities_over_time(problem, outcome.values, driver.report_work)
+    except ModelFailure as failure:
+        message = f"There are no sensitivities, because the simulation from the estimates fails {failure}."
+        outcome.warnings.append(ResultWarning(code="no_sensitivities", message=message))
 
 
 def warm_up() -> None:

@@ -48,6 +48,26 @@ class Record:
         rows = np.concatenate(kept)
         return Record(series, self.times[rows], self.inputs[rows], self.observed[rows], self.stated_sd[rows])
 
+    def with_times(self, extra: list[Floats]) -> tuple["Record", list[NDArray[np.intp]]]:
+        """The record with empty rows at further times of each experiment, and where those rows are."""
+        sources, times, series, added, first = [], [], [], [], 0
+        for one, new in zip(self.series, extra, strict=True):
+            own = np.arange(one.rows.start, one.rows.stop)
+            places = np.searchsorted(self.times[own], new, side="right")
+            sources.append(np.insert(own, places, -1))
+            times.append(np.insert(self.times[own], places, new))
+            added.append(first + np.flatnonzero(sources[-1] < 0))
+            series.append(replace(one, rows=slice(first, first + len(sources[-1]))))
+            first += len(sources[-1])
+        rows = np.concatenate(sources)
+        tables = (
+            np.where(rows[:, None] < 0, np.nan, table[rows]) for table in (self.inputs, self.observed, self.stated_sd)
+        )
+        return Record(series, np.concatenate(times), *tables), added
+
+    def experiment_of_rows(self) -> NDArray[np.intp]:
+        return np.repeat(np.arange(len(self.series)), [one.rows.stop - one.rows.start for one in self.series])
+
 
 def make_record(model: Model, data: Data, table: Table) -> Record:
     return _Binding(model, data, table).record()

@@ -126,6 +126,12 @@ class Search:
         for start in self.spread(count - 1, decades=2.0) if count > 1 else ():
             self.fit(start, f"start {self.starts + 1}")
 
+    def run_starts(self, method: str, count: int | None) -> Outcome:
+        with self.until_time_is_up():
+            self.fit(self.space.guess, "guess")
+            self.fit_many(count or 1)
+        return self.outcome(method)
+
     def outcome(self, method: str) -> Outcome:
         if self.best is None:
             others = f"; it also fails at {self.starts - 1} other starts" if self.starts > 1 else ""

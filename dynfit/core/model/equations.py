@@ -81,3 +81,10 @@ class Equations:
     condition_actions: list[int]
     # The model's own events are under None.
     agendas: dict[str | None, Agenda]
+
+    @property
+    def jumps_move(self) -> bool:
+        """Whether the free parameters can move the time of an event or a switch. Discrete steps never move."""
+        times = [cell.value for agenda in self.agendas.values() for timing in agenda.timings for cell in timing[1:3]]
+        times += [switch.level for switch in self.switches]
+        return not self.step and bool(ca.depends_on(column(times), ca.vertcat(self.symbols.free, self.symbols.x)))

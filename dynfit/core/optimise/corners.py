@@ -7,48 +7,61 @@ Reweighting the residuals would only creep towards the corner at which such a mi
 exactly, by a primal-dual interior-point method, so the iteration ends on the corner itself (Madsen, 1985).
 """
 
+import abc
 from typing import Any
 
 import numpy as np
 
 from dynfit.core.data.record import Floats
-from dynfit.core.optimise.steps import Step
+from dynfit.core.optimise.steps import Step, condition_of
 from dynfit.core.statistics.local_model import LocalModel
 
 # The half-width of the box, in standard errors, over which the slope is measured, and that of the full step's.
 _SMALL_BOX, _LARGE_BOX = 1e-3, 1e3
 
 
-class CorneredSteps:
+class BoxSteps(abc.ABC):
     """The trust region is the box |change / scale| <= radius. `below` and `above` are the distances to the bounds."""
 
-    def __init__(self, local: LocalModel, norms: Floats, scale: Floats, below: Floats, above: Floats) -> None:
-        self._local, self._scale, self._moving = local, scale, norms > 0
-        self._norms = norms[self._moving]
-        errors = 1 / np.where(self._moving, norms, 1.0)
+    def __init__(self, local: LocalModel, scale: Floats, below: Floats, above: Floats) -> None:
+        self.local, self._scale, self.moving = local, scale, local.column_norms > 0
+        self.norms, self.condition = local.column_norms[self.moving], condition_of(local)
+        errors = 1 / np.where(self.moving, local.column_norms, 1.0)
         self.full = self._best(np.maximum(below, -_LARGE_BOX * errors), np.minimum(above, _LARGE_BOX * errors))
         small = self._best(np.maximum(below, -_SMALL_BOX * errors), np.minimum(above, _SMALL_BOX * errors))
         self.slope = small.gain / _SMALL_BOX
+
+    @abc.abstractmethod
+    def solve(self, lowest: Floats, highest: Floats) -> Floats:
+        """The best change of the moving parameters in the box, with both multiplied by `norms`."""
+
+    @abc.abstractmethod
+    def gain(self, change: Floats) -> float:
+        """The fall in the objective that the local model predicts."""
 
     def within(self, radius: float, lowest: Floats, highest: Floats) -> Step:
         return self._best(np.maximum(lowest, -radius * self._scale), np.minimum(highest, radius * self._scale))
 
     def _best(self, lowest: Floats, highest: Floats) -> Step:
-        local, moving, norms = self._local, self._moving, self._norms
-        change = np.zeros(len(moving))
+        moving, change = self.moving, np.zeros(len(self.moving))
         if moving.any():
-            root, rows = local.root[:, moving] / norms, local.corner_rows[:, moving] / norms
-            box = lowest[moving] * norms, highest[moving] * norms
-            change[moving] = (
-                _interior_point(root.T @ root, local.gradient[moving] / norms, rows, local.corners, *box) / norms
-            )
+            change[moving] = self.solve(lowest[moving] * self.norms, highest[moving] * self.norms) / self.norms
         # An interior point only nears a bound, and `at_bound` needs it reached.
         for limit in (lowest, highest):
-            change = np.where(moving & (np.abs(change - limit) < 1e-8 * (highest - lowest)), limit, change)
-        moved = local.root @ change
+            change = np.where(moving & (np.abs(change - limit) < 1e-11 * (highest - lowest)), limit, change)
+        return Step(change, float(np.abs(change / self._scale).max()), self.gain(change))
+
+
+class CorneredSteps(BoxSteps):
+    def solve(self, lowest: Floats, highest: Floats) -> Floats:
+        local, moving = self.local, self.moving
+        root, rows = local.root[:, moving] / self.norms, local.corner_rows[:, moving] / self.norms
+        return _interior_point(root.T @ root, local.gradient[moving] / self.norms, rows, local.corners, lowest, highest)
+
+    def gain(self, change: Floats) -> float:
+        local, moved = self.local, self.local.root @ change
         rise = np.sum(np.abs(local.corner_rows @ change + local.corners) - np.abs(local.corners))
-        gain = -float(local.gradient @ change + 0.5 * moved @ moved + rise)
-        return Step(change, float(np.abs(change / self._scale).max()), max(gain, 0.0))
+        return -float(local.gradient @ change + 0.5 * moved @ moved + rise)
 
 
 def _interior_point(

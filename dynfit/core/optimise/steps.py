@@ -23,6 +23,7 @@ class Steps(Protocol):
 
     full: Step
     slope: float
+    condition: float
 
     def within(self, radius: float, lowest: Floats, highest: Floats) -> Step: ...
 
@@ -38,6 +39,12 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
     return singular, directions
 
 
+def condition_of(local: LocalModel) -> float:
+    """The condition number of H'H, for the weighted sensitivities H."""
+    singular, _ = decompose(np.vstack([local.root, local.corner_rows]) if len(local.corners) else local.root)
+    return float((singular[0] / singular[-1]) ** 2)
+
+
 def length_of(vector: Floats) -> float:
     return math.sqrt(vector @ vector)
 
@@ -45,15 +52,15 @@ def length_of(vector: Floats) -> float:
 class QuadraticSteps:
     """Levenberg-Marquardt steps. The region is the ball |change / scale| <= radius.
 
-    `free` leaves out the parameters that press against a bound. Directions whose singular value is below `cutoff`
-    times the largest are numerical noise, and the full step does not move along them.
+    `free` leaves out the parameters that press against a bound. Directions whose singular value is below `cutoff`,
+    with each column scaled to length 1, are numerical noise, and the full step does not move along them.
     """
 
-    def __init__(self, local: LocalModel, norms: Floats, scale: Floats, free: Any, cutoff: float) -> None:
+    def __init__(self, local: LocalModel, scale: Floats, free: Any, cutoff: float) -> None:
         self._local, self._scale = local, scale
-        self._free = free & (norms > 0)
+        self._free = free & (local.column_norms > 0)
         self._decomposed: dict[bytes, tuple[Floats, Floats]] = {}
-        norms = norms[self._free]
+        norms = local.column_norms[self._free]
         gradient, change = local.gradient[self._free] / norms, np.zeros(len(scale))
         singular, directions = decompose(local.root[:, self._free] / norms)
         kept = singular > cutoff
@@ -61,7 +68,7 @@ class QuadraticSteps:
         change[self._free] = -(pull / singular[kept]) @ directions[kept] / norms
         self.full = Step(change, length_of(change / scale), 0.5 * float(pull @ pull))
         self.slope = float(np.abs(gradient).max(initial=0.0))
-        self.condition = float((singular[0] / singular[-1]) ** 2) if len(singular) else math.inf
+        self.condition = condition_of(local)
 
     def within(self, radius: float, lowest: Floats, highest: Floats) -> Step:
         """Walk towards the best step until a bound stops a parameter, pin that one there, and aim again."""

@@ -39,41 +39,41 @@ def rank_cutoff(accuracy: float) -> float:
 class TrustRegion(Iteration):
     """Raises ModelFailure if the model fails at the start. A failure at a trial point is a rejected step."""
 
-    def __init__(self, objective: Objective, start: Floats) -> None:
+    def __init__(self, objective: Objective, start: Floats, bounds: tuple[Floats, Floats] | None = None) -> None:
         self.objective, self.space = objective, objective.space
+        self.lower, self.upper = bounds or (self.space.lower, self.space.upper)
         self.radius = FIRST_RADIUS
         self.pushes = np.zeros(self.space.size, int)
         self.idle_steps = 0
         self.reopened_at = math.inf
-        self.rejections = 0
         self.failure: str | None = None
         self.stop: Stop | None = None
+        self._guess_sizes = np.where(self.space.guess != 0, np.abs(self.space.guess), np.inf)
         self._move_to(objective.point(start))
+        self.condition = self.steps.condition
 
     def _move_to(self, point: Point) -> None:
         self.point, local, space = point, point.local, self.space
-        norms = local.column_norms
         # Near zero a parameter has no size of its own. It then takes its guess's, or the change that would matter.
-        telling = max(local.misfit, 1.0) / norms
-        floor = np.where(space.guess != 0, np.minimum(np.abs(space.guess), telling), np.where(norms > 0, telling, 1.0))
-        self._scale = np.minimum(
-            np.where(space.logged, 1.0, np.maximum(np.abs(point.values), floor)), space.upper - space.lower
-        )
-        self._below, self._above = space.lower - point.coordinates, space.upper - point.coordinates
-        self.steps = self._steps_from(point, norms)
+        floor = np.minimum(self._guess_sizes, max(local.misfit, 1.0) / local.column_norms)
+        sizes = np.maximum(np.abs(point.values), floor)
+        self.scale = np.minimum(np.where(space.logged | np.isinf(sizes), 1.0, sizes), space.upper - space.lower)
+        self.below, self.above = self.lower - point.coordinates, self.upper - point.coordinates
+        self.steps = self.steps_from(point)
 
-    def _steps_from(self, point: Point, norms: Floats) -> Steps:
+    def steps_from(self, point: Point) -> Steps:
         local = point.local
         if len(local.corners):
-            return CorneredSteps(local, norms, self._scale, self._below, self._above)
-        free = np.where(local.gradient > 0, self._below < 0, self._above > 0)
-        return QuadraticSteps(local, norms, self._scale, free, rank_cutoff(self.objective.problem.accuracy))
+            return CorneredSteps(local, self.scale, self.below, self.above)
+        free = np.where(local.gradient > 0, self.below < 0, self.above > 0)
+        return QuadraticSteps(local, self.scale, free, rank_cutoff(self.objective.problem.accuracy))
 
     def iterate(self) -> Iterate:
-        details = {"radius": self.radius}
-        if isinstance(self.steps, QuadraticSteps):
-            details["scaled_condition"] = self.steps.condition
-        return Iterate(self.point.objective, self.point.values, details)
+        return Iterate(self.point.objective, self.point.values, {"radius": self.radius, "condition": self.condition})
+
+    def near_minimum(self) -> bool:
+        """For another method to confirm its answer by."""
+        return self.steps.full.gain < _SMALL_GAIN or self._lost_in_rounding(10.0)
 
     def _lost_in_rounding(self, margin: float) -> bool:
         """Whether the full step would change the outputs by less than their numerical error, times the margin."""
@@ -92,7 +92,7 @@ class TrustRegion(Iteration):
         self.failure = None
         while self.stop is None:
             reach = np.where(self.pushes >= _PUSHES_TO_REACH_BOUND, 1.0, _SHARE_TO_BOUND)
-            lowest, highest = reach * self._below, reach * self._above
+            lowest, highest = reach * self.below, reach * self.above
             step = self.steps.within(self.radius, lowest, highest)
             limited = (step.change != 0) & ((step.change == lowest) | (step.change == highest))
             if step.gain < _NEGLIGIBLE_GAIN and (limited & (reach < 1)).any():
@@ -104,11 +104,11 @@ class TrustRegion(Iteration):
             if trial and fall > 1e-4 * step.gain:
                 self.pushes = np.where(limited, self.pushes + 1, 0)
                 self.idle_steps = self.idle_steps + 1 if fall < _NEGLIGIBLE_GAIN else 0
+                self.condition = self.steps.condition
                 self._move_to(trial)
                 if self.idle_steps >= 5:
                     self._stall()
                 return True
-            self.rejections += 1
             # A failed trial on a bound must not be tried again at every radius.
             self.pushes[:] = 0
             if self.steps.full.gain < 1e-6 or self._lost_in_rounding(10.0):
@@ -118,9 +118,9 @@ class TrustRegion(Iteration):
         return False
 
     def _try(self, step: Step) -> Point | None:
-        space, change = self.space, step.change
-        target = np.where(change <= self._below, space.lower, self.point.coordinates + change)
-        target = np.where(change >= self._above, space.upper, target)
+        change = step.change
+        target = np.where(change <= self.below, self.lower, self.point.coordinates + change)
+        target = np.where(change >= self.above, self.upper, target)
         try:
             return self.objective.point(target, most_steps=5000 + 30 * self.point.steps)
         except ModelFailure as failure:

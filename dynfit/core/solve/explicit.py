@@ -15,8 +15,8 @@ STAGES = 7
 # Slots 0 to 6 hold the last step's stages; this one holds the rates at the current point.
 CURRENT_RATES = 7
 
-_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_COUPLING = np.array(
+NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+COUPLING = np.array(
     [
         [0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0],
@@ -27,7 +27,7 @@ _COUPLING = np.array(
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
 )
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 _DENSE = np.array(
     [
         -12715105075 / 11282082432,
@@ -62,9 +62,9 @@ def try_explicit_step(run: Run) -> None:
         for index in range(0, size, LANES):
             slope = splat(0.0)
             for earlier in range(stage):
-                slope += _COUPLING[stage, earlier] * load(stages, earlier * size + index)
+                slope += COUPLING[stage, earlier] * load(stages, earlier * size + index)
             store(point, index, load(y, index) + h * slope)
-        apply_map(run, run.model.rates, min(t + _NODES[stage] * h, t_new), point, offset(stages, stage * size))
+        apply_map(run, run.model.rates, min(t + NODES[stage] * h, t_new), point, offset(stages, stage * size))
 
     set_weights(run, y, run.trial, size)
     trial, spare, weights = run.trial, run.spare, run.weights
@@ -78,7 +78,7 @@ def try_explicit_step(run: Run) -> None:
         # The first term is zero unless the new point has overflowed.
         estimate = 0.0 * load(trial, index)
         for stage in range(STAGES):
-            estimate += _ERROR[stage] * load(stages, stage * size + index)
+            estimate += ERROR[stage] * load(stages, stage * size + index)
         store(spare, index, h * estimate)
     error = error_norm(run, spare)
     proposed = h * min(10.0, max(0.1, 0.9 * error**-0.2))

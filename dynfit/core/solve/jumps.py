@@ -50,7 +50,7 @@ def _act(run: Run, number: int) -> None:
     apply_map(run, action, run.t, run.y, run.trial)
     copy(run.trial, run.y, run.size)
     _add_shift(run, offset(run.scratch, action.time_start), 1.0)
-    run.steps += 1
+    run.steps, run.last_action = run.steps + 1, number
 
 
 @inner

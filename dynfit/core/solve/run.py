@@ -111,6 +111,7 @@ class Run(Struct):
     time_shifts: Floats
     t_last_root: float
     quick_roots: int
+    last_action: int
 
     scratch: Floats
     trial: Floats

@@ -1,5 +1,6 @@
 """Simulates every experiment of a record for given parameters, in buffers that it reuses."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -105,7 +106,7 @@ class Simulator:
         self.problem, self._report_work = problem, report_work
         kernels, rows = problem.model.kernels, len(problem.record.times)
         self._lanes = problem.model.dynamic_parameters if differentiate else []
-        self._run = run = new_run(problem, self._lanes)
+        self.run = run = new_run(problem, self._lanes)
         run.differentiate, run.keep_states = differentiate, keep_states
         self.outputs = run.outputs = np.empty((rows, kernels.outputs.size))
         self.derivatives = run.output_derivatives = np.empty(
@@ -127,19 +128,16 @@ class Simulator:
 
     def simulate(self, values: Floats, most_steps: int | None = None) -> None:
         """`most_steps` lowers the budget of each experiment, for a trial point that is not worth a long wait."""
-        problem, run = self.problem, self._run
-        sizes = problem.space.sizes(values) if self._lanes else values
+        run = self.run
+        sizes = self.problem.space.sizes(values) if self._lanes else values
         self.steps, self.stiff_steps, self.simulated = 0, 0, None
-        for index, (series, course) in enumerate(zip(problem.record.series, self._courses, strict=True)):
-            run.course, run.first_row = course, series.rows.start
-            parameters = problem.parameters_in(index, values)
-            run.context[: len(parameters)] = parameters
+        for index, series in enumerate(self.problem.record.series):
+            self.select(index, values, most_steps)
             run.lane_scales[: len(self._lanes)] = sizes[self._lane_columns[index]]
-            budget = problem.solver.max_steps or self._default_budget(course)
-            run.most_steps = min(budget, most_steps or budget)
-            status = self._complete()
+            march = functools.partial(self.march, index)
+            status = self.complete(march)
             if self._adapts_magnitudes and status == Status.FINISHED:
-                status = self._correct_magnitudes(course)
+                status = self._correct_magnitudes(march)
             if status != Status.FINISHED:
                 where = "" if series.label is None else f" in experiment {quoted(series.label)}"
                 raise ModelFailure(f"at t = {run.t:.6g}{where}, {self._cause(Status(status))}")
@@ -147,8 +145,20 @@ class Simulator:
             self.stiff_steps += run.stiff_steps
         self.simulated = values
 
+    def select(self, experiment: int, values: Floats, most_steps: int | None = None) -> None:
+        """Point the run at one experiment, with these values of the unknowns."""
+        problem, run = self.problem, self.run
+        run.course, run.first_row = self._courses[experiment], problem.record.series[experiment].rows.start
+        parameters = problem.parameters_in(experiment, values)
+        run.context[: len(parameters)] = parameters
+        budget = problem.solver.max_steps or self._default_budget(run.course)
+        run.most_steps = min(budget, most_steps or budget)
+
+    def march(self, experiment: int, resume: bool) -> int:
+        return simulate(self.run, resume)
+
     def _cause(self, status: Status) -> str:
-        run = self._run
+        run = self.run
         names, rates = self.problem.model.equations.state_names, run.stages[CURRENT_RATES * run.size :]
         for subject, numbers in (("the state", run.y), ("the rate of", rates)):
             broken = np.flatnonzero(~np.isfinite(numbers[: len(names)]))
@@ -161,26 +171,27 @@ class Simulator:
         needed = 2 * (course.times[-1] - course.t0) / step if step else _STEPS_FOR_EACH_ROW * course.rows
         return DEFAULT_STEPS + int(min(needed, 1e10))
 
-    def _complete(self) -> int:
-        run, status, done = self._run, None, 0
+    def complete(self, march: Callable[[bool], int]) -> int:
+        """Call a compiled loop again after each of its pauses."""
+        run, status, done = self.run, None, 0
         while status is None or status == Status.PAUSED:
             run.pause_at = done + 1 + _WORK_BETWEEN_PAUSES // self._step_work
-            status = simulate(run, status is not None)
+            status = march(status is not None)
             self._report_work((run.steps - done) * self._step_work)
             done = run.steps
         return status
 
-    def _correct_magnitudes(self, course: Course) -> int:
+    def _correct_magnitudes(self, march: Callable[[bool], int]) -> int:
         """A state that starts at zero shows its size only afterwards. If it was overrated, simulate again."""
-        run = self._run
+        run, course = self.run, self.run.course
         for _ in range(3):
             previous = course.magnitudes.copy()
             if not adopt_peaks(run):
                 break
             run.most_steps, budget = min(run.most_steps, 20 * run.steps + 1000), run.most_steps
-            status, run.most_steps = self._complete(), budget
+            status, run.most_steps = self.complete(march), budget
             if status != Status.FINISHED:
                 # The state is mere rounding noise, which no tolerance can resolve.
                 course.magnitudes[:] = previous
-                return self._complete()
+                return self.complete(march)
         return Status.FINISHED

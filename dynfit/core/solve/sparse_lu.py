@@ -114,3 +114,15 @@ def solve_block(plan: Elimination, factors: Floats, block: Floats) -> None:
         for entry in range(diagonals[k] + 1, starts[k + 1]):
             value -= factors[entry] * load(block, LANES * columns[entry])
         store(block, LANES * order[k], value * factors[diagonals[k]])
+
+
+@inner
+def solve_transposed(plan: Elimination, factors: Floats, vector: Floats) -> None:
+    order, starts, diagonals, columns = plan.order, plan.starts, plan.diagonals, plan.columns
+    for k in range(plan.size):
+        vector[order[k]] *= factors[diagonals[k]]
+        for entry in range(diagonals[k] + 1, starts[k + 1]):
+            vector[columns[entry]] -= factors[entry] * vector[order[k]]
+    for k in range(plan.size - 1, -1, -1):
+        for entry in range(starts[k], diagonals[k]):
+            vector[columns[entry]] -= factors[entry] * vector[order[k]]

@@ -6,7 +6,7 @@ from pydantic import Field, ValidationError, WithJsonSchema, model_validator
 from pydantic_core import ErrorDetails
 
 from dynfit.core.faults import pointer_to, quoted, suggestion
-from dynfit.core.spec.base import TAG_PREFIX, Count, Number, Part, Positive, invalid
+from dynfit.core.spec.base import TAG_PREFIX, Count, Flag, Number, Part, Positive, invalid
 from dynfit.core.spec.methods import Estimator
 from dynfit.core.spec.model import Event, Model
 from dynfit.core.spec.shooting import AutoSettings
@@ -48,12 +48,17 @@ class Solver(Part):
     max_steps: Count | None = Field(None, description="The most steps in one simulation of one experiment.")
 
 
+class Analysis(Part):
+    sensitivities: Flag = Field(False, description="Report each output's derivative by each parameter over time.")
+
+
 class JobDocument(Part):
     name: str | None = Field(None, max_length=500)
     model: Model
     data: Data
     solver: Solver = Solver()
     estimator: Estimator = AutoSettings()
+    analysis: Analysis = Analysis()
 
     def events_by_pointer(self) -> dict[str, Event]:
         lists = {"/model": self.model.events}

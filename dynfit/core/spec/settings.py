@@ -37,6 +37,10 @@ class Settings(Part):
         """Each feature that the method cannot honour, with one that can. `events` holds all the job's, by pointer."""
         return iter(())
 
+    def moving_jump_refusal(self) -> Fault | None:
+        """The refusal, if any, of a model in which the time of an event or switch depends on the parameters."""
+        return None
+
 
 class IterationSettings(Settings):
     max_iterations: Count | None = Field(None, description="The most iterations from each start.")

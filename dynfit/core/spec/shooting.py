@@ -1,14 +1,29 @@
 """The settings of the methods that fit by simulating the model from its initial values."""
 
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from dynfit.core.spec.settings import SearchSettings, Settings
+from dynfit.core.faults import pointer_to
+from dynfit.core.spec.base import Flag, Positive, invalid
+from dynfit.core.spec.model import Event, Model
+from dynfit.core.spec.settings import IterationSettings, SearchSettings, Settings
+from dynfit.errors import Fault
+
+
+def _laplace_refusals(model: Model, who: str) -> Iterator[Fault]:
+    detail = f"{who} cannot follow the corners of a Laplace distribution; methods 'fsm' and 'auto' can by default"
+    for name, output in model.outputs.items():
+        if output.noise.distribution == "laplace":
+            yield Fault(pointer_to("model", "outputs", name, "noise", "distribution"), detail)
+    for name, parameter in model.parameters.items():
+        if parameter.prior and parameter.prior.distribution == "laplace" and not parameter.fixed:
+            yield Fault(pointer_to("model", "parameters", name, "prior"), detail)
 
 
 class AutoSettings(SearchSettings):
-    """Fits from the guess, judges the answer, and searches further where it is doubtful."""
+    """Fits from the guess, judges the answer, and where it is doubtful tries more starts, a growing record and bock."""
 
     method: Literal["auto"] = "auto"
 
@@ -20,7 +35,63 @@ class EvaluateSettings(Settings):
 
 
 class FsmSettings(SearchSettings):
-    """The forward sensitivity method: Gauss-Newton steps in a trust region."""
+    """The forward sensitivity method: Gauss-Newton or second-order steps in a trust region."""
 
     method: Literal["fsm"]
-    order: Literal[1] = Field(1, description="The order of the sensitivities.")
+    order: Literal[1, 2] = Field(1, description="The order of the sensitivities.")
+    as_published: Flag = Field(False, description="Take full corrections, with no trust region.")
+    tikhonov: Positive | None = Field(None, description="Damps the published first-order step by this weight.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.tikhonov is not None and not (self.as_published and self.order == 1):
+            raise invalid(
+                "tikhonov needs as_published and order 1; otherwise the trust region sets the damping", "tikhonov"
+            )
+        if self.as_published and (self.starts or 1) > 1:
+            raise invalid(
+                "the published method runs from the guess alone; without as_published it takes starts", "starts"
+            )
+        return self
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        return _laplace_refusals(model, "the published method") if self.as_published else iter(())
+
+    def moving_jump_refusal(self) -> Fault | None:
+        detail = "order 2 cannot cross an event or switch whose time depends on parameters or states; order 1 can"
+        return Fault("/estimator/order", detail) if self.order == 2 else None
+
+
+class GradientDescentSettings(IterationSettings):
+    """Descent on adjoint gradients, for models with many parameters."""
+
+    method: Literal["gradient_descent"]
+    direction: Literal["quasi_newton", "steepest"] = "quasi_newton"
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        return _laplace_refusals(model, "gradient_descent")
+
+
+class MinimaxSettings(SearchSettings):
+    """Makes the largest residual as small as it can be, for errors that are bounded rather than random."""
+
+    method: Literal["minimax"]
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        instead = "; methods 'fsm' and 'auto' can"
+        for name, parameter in model.parameters.items():
+            if parameter.prior and parameter.prior.distribution != "uniform" and not parameter.fixed:
+                yield Fault(pointer_to("model", "parameters", name, "prior"), f"minimax cannot use a prior{instead}")
+        stated = {
+            output.noise.sd is not None or output.noise.sd_column is not None for output in model.outputs.values()
+        }
+        if len(stated) > 1:
+            yield Fault("/model/outputs", f"minimax cannot mix outputs with and without an sd{instead}")
+        for name, output in model.outputs.items():
+            noise, place = output.noise, pointer_to("model", "outputs", name, "noise")
+            if noise.distribution not in ("normal", "lognormal"):
+                yield Fault(f"{place}/distribution", f"minimax cannot use {noise.distribution} noise{instead}")
+            if noise.detection_limit is not None:
+                yield Fault(f"{place}/detection_limit", f"minimax cannot use censored values{instead}")
+            if isinstance(noise.sd, str):
+                yield Fault(f"{place}/sd", f"minimax takes a number or a column as sd, not an expression{instead}")

@@ -69,8 +69,7 @@ class Lineariser:
 
     def __init__(self, problem: Problem) -> None:
         self._space = space = problem.space
-        lengths = [series.rows.stop - series.rows.start for series in problem.record.series]
-        self._experiment = np.repeat(np.arange(len(lengths)), lengths) if space.size > space.columns.shape[1] else None
+        self._experiment = problem.record.experiment_of_rows() if space.size > space.columns.shape[1] else None
         # Only censoring correlates the shared sd with the parameters. It then takes a column, to be eliminated.
         self._nuisance = int(any(group.censored and group.shares_sd for group in problem.likelihood.groups))
         self._chunk = max(_CHUNK_ROWS, 2 * space.size)
@@ -111,6 +110,13 @@ class Lineariser:
             model.corner_rows, model.corners = np.vstack(corner_rows) * stretch, np.concatenate(corners)
         model.signal, model.misfit = math.sqrt(model.signal), math.sqrt(model.misfit)
         return model
+
+    def residuals(self, values: Floats, assessment: Assessment, derivatives: Floats) -> tuple[Floats, Floats]:
+        """Every residual over its spread, and their derivatives by the coordinates, for spreads that are fixed."""
+        flat, whole, comparisons = derivatives.reshape(-1, derivatives.shape[2]), slice(None), assessment.comparisons
+        rows = [self._derivatives(one, whole, flat)[0] / _part(one.spread, whole) for one in comparisons]
+        residuals = [(one.mean - one.group.y) / one.spread for one in comparisons]
+        return np.concatenate(residuals), np.vstack(rows) * self._space.stretch(values)
 
     def _derivatives(self, comparison: Comparison, part: slice, flat: Floats) -> tuple[Floats, Floats | None]:
         group = comparison.group

@@ -15,6 +15,9 @@ from dynfit.core.statistics.likelihood import Assessment
 from dynfit.core.statistics.local_model import Lineariser, LocalModel
 from dynfit.core.statistics.noise import Poisson
 
+# The work that one point costs in Python, however small the problem.
+_OVERHEAD = 300_000
+
 
 @dataclass(frozen=True)
 class Point:
@@ -32,32 +35,39 @@ class Objective:
     def __init__(self, problem: Problem, report_work: Callable[[int], None]) -> None:
         self.problem, self.space = problem, problem.space
         self.lineariser = Lineariser(problem)
-        self._report_work = report_work
+        self.report_work = report_work
 
     @functools.cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.problem, self._report_work, differentiate=True)
+        return Simulator(self.problem, self.report_work, differentiate=True)
 
     @functools.cached_property
     def plain_simulator(self) -> Simulator:
-        return Simulator(self.problem, self._report_work, differentiate=False)
+        return Simulator(self.problem, self.report_work, differentiate=False)
+
+    def assessment(self, values: Floats, most_steps: int | None = None) -> Assessment:
+        self.plain_simulator.simulate(values, most_steps)
+        return assess(self.problem, self.plain_simulator.outputs)
 
     def value(self, coordinates: Floats, most_steps: int | None = None) -> float:
         values = self.space.values(coordinates)
-        penalty = prior_penalty(self.problem, values)
-        self.plain_simulator.simulate(values, most_steps)
-        return assess(self.problem, self.plain_simulator.outputs).neg_log_likelihood + penalty
+        return prior_penalty(self.problem, values) + self.assessment(values, most_steps).neg_log_likelihood
 
     def point(self, coordinates: Floats, most_steps: int | None = None) -> Point:
         values, simulator = self.space.values(coordinates), self.simulator
-        penalty = prior_penalty(self.problem, values)
         simulator.simulate(values, most_steps)
-        assessment = assess(self.problem, simulator.outputs)
-        local = self.lineariser.linearise(values, assessment, simulator.derivatives, smooth=False)
+        return self.point_from(coordinates, values, simulator.outputs, simulator.derivatives, simulator.steps)
+
+    def point_from(
+        self, coordinates: Floats, values: Floats, outputs: Floats, derivatives: Floats, steps: int
+    ) -> Point:
+        penalty, assessment = prior_penalty(self.problem, values), assess(self.problem, outputs)
+        local = self.lineariser.linearise(values, assessment, derivatives, smooth=False)
+        self.report_work(_OVERHEAD + self.problem.likelihood.observations * (50 + self.space.size**2))
         if not local.is_finite():
-            worst = int(np.argmin(np.isfinite(local.gradient + local.corner_rows.sum(axis=0))))
+            worst = int(np.argmin(np.isfinite(local.gradient + local.column_norms)))
             raise ModelFailure(f"the derivative by {quoted(self.space.names[worst])} is not finite")
-        return Point(coordinates, values, assessment.neg_log_likelihood + penalty, assessment, local, simulator.steps)
+        return Point(coordinates, values, assessment.neg_log_likelihood + penalty, assessment, local, steps)
 
 
 def prior_penalty(problem: Problem, values: Floats) -> float:
