@@ -33,9 +33,10 @@ def check_equations(job: JobDocument, equations: Equations) -> None:
 
 def checked_record(job: JobDocument, table: Table) -> Record:
     """The checks that do not concern the model's expressions."""
-    if faults := list(job.estimator.refusals(job.model, job.events_by_pointer())):
+    settings = job.estimator
+    if faults := [*settings.randomness_refusals(job.model), *settings.refusals(job.model, job.events_by_pointer())]:
         raise InvalidJob(faults)
-    if job.estimator.method != "evaluate":
+    if settings.method != "evaluate":
         if all(parameter.fixed for parameter in job.model.parameters.values()):
             raise refusal("/model/parameters", "there is no free parameter to estimate; method 'evaluate' needs none")
         check_guesses(job.model)

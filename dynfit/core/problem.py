@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dynfit.core.data.record import Floats, Record
-from dynfit.core.model.compiled import CompiledModel
+from dynfit.core.data.record import Floats, Record, Series
+from dynfit.core.model.compiled import CompiledModel, Schedule
 from dynfit.core.spec.job import JobDocument
 from dynfit.core.statistics.likelihood import Likelihood
 from dynfit.core.statistics.space import Space
@@ -12,6 +12,7 @@ from dynfit.core.statistics.space import Space
 class Problem:
     def __init__(self, job: JobDocument, model: CompiledModel, record: Record) -> None:
         self._job = job
+        self.noises = [output.noise for output in job.model.outputs.values()]
         self.model, self.record, self.solver = model, record, job.solver
         self.space = Space(job.model, [series.label for series in record.series])
         self.likelihood = Likelihood(job.model.outputs, model.equations.spreads, record)
@@ -31,6 +32,9 @@ class Problem:
         parameters: Floats = self._parameters[experiment].copy()
         parameters[: self.space.columns.shape[1]] = values[self.space.columns[experiment]]
         return parameters
+
+    def schedule_of(self, series: Series) -> Schedule:
+        return self.model.schedules[series.described_as]
 
     def head(self, share: float) -> "Problem":
         """The same problem on the first part of each experiment."""

@@ -41,7 +41,7 @@ def make_result(problem: Problem, outcome: Outcome, iterations: int, seconds: fl
         seconds=seconds,
         parameters=parameters,
         covariance=Covariance(names=space.names, matrix=uncertainty.covariance.tolist()) if uncertainty else None,
-        fit=fit_quality(problem, assessment),
+        fit=outcome.fit or fit_quality(problem, assessment),
         warnings=[*_warnings(problem, outcome, parameters), *outcome.warnings],
         diagnostics=diagnostics,
         provenance=Provenance(version=__version__, seed=seed),
@@ -56,9 +56,7 @@ def listed(names: Iterable[str]) -> str:
 
 def _warnings(problem: Problem, outcome: Outcome, parameters: dict[str, ParameterEstimate]) -> Iterator[ResultWarning]:
     if not outcome.stop.converged and outcome.method != "evaluate":
-        message = (
-            f"The fit did not converge ({outcome.stop.reason}). This is the best point so far; it has no intervals."
-        )
+        message = f"The fit did not converge ({outcome.stop.reason}). These are the best estimates so far."
         yield ResultWarning(code="not_converged", message=message)
     if outcome.uncertainty is None:
         return

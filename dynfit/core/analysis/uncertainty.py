@@ -29,6 +29,15 @@ class Uncertainty:
     at_bound: NDArray[np.bool_]
 
 
+def sampled_uncertainty(samples: Floats, weights: Floats) -> tuple[Floats, Uncertainty]:
+    """The mean and the uncertainty of weighted draws from a posterior, a row each, in the user's units."""
+    weights = weights / weights.sum()
+    mean = weights @ samples
+    covariance = (samples - mean).T @ (weights[:, None] * (samples - mean)) / (1 - weights @ weights)
+    intervals = np.quantile(samples, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf").T
+    return mean, Uncertainty(covariance, intervals, np.ones(len(mean), bool), np.zeros(len(mean), bool))
+
+
 def linearised_uncertainty(
     problem: Problem, values: Floats, assessment: Assessment, outputs: Floats, derivatives: Floats
 ) -> Uncertainty:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dynfit.core.data.table import NotANumber, Table
+from dynfit.core.data.table import NotANumber, Table, as_label
 from dynfit.core.faults import pointer_to, quoted, refusal, suggestion
 from dynfit.core.spec.job import Data
 from dynfit.core.spec.model import COUNT_DISTRIBUTIONS, Model, Noise
@@ -25,6 +25,8 @@ class Series:
     t0: float
     rows: slice
     constants: dict[str, float]
+    # Its key in the job's `experiments`, which may spell a number another way.
+    described_as: str | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ def make_record(model: Model, data: Data, table: Table) -> Record:
 class _Binding:
     def __init__(self, model: Model, data: Data, table: Table) -> None:
         self.model, self.data, self.table = model, data, table
+        self.keys: dict[str | None, str] = {as_label(key): key for key in data.experiments}
         default = "experiment" if "experiment" in table.names else None
         self.experiment_column = default if data.experiment_column is None else data.experiment_column
         candidates = [name for name in ("t", "time", *table.names) if name in table.names]
@@ -98,12 +101,13 @@ class _Binding:
 
         series, order, first = [], [], 0
         for label, rows in self._rows_by_experiment().items():
-            setup = self.data.experiments.get(label or "")
+            key = self.keys.get(label)
+            setup = None if key is None else self.data.experiments[key]
             stated = (setup.t0 if setup else None, self.data.t0, float(times[rows].min()))
             t0 = next(value for value in stated if value is not None)
             times[rows] = self._checked_times(times[rows], t0, rows)
             order.append(rows[np.argsort(times[rows], kind="stable")])
-            series.append(Series(label, t0, slice(first, first + len(rows)), setup.constants if setup else {}))
+            series.append(Series(label, t0, slice(first, first + len(rows)), setup.constants if setup else {}, key))
             first += len(rows)
             for name, values in zip(model.inputs, inputs[rows].T, strict=True):
                 if np.isnan(values).all():
@@ -178,10 +182,12 @@ class _Binding:
         labels = self.table.labels(self.experiment_column)
         codes = np.array([numbering.setdefault(label, len(numbering)) for label in labels])
         self._require(codes != numbering.get(None, -1), self.experiment_column, "the experiment is missing")
-        for label in self.data.experiments:
-            if label not in numbering:
-                detail = f"no row belongs to experiment {quoted(label)}{suggestion(label, map(str, numbering))}"
-                raise refusal(pointer_to("data", "experiments", label), detail)
+        for key in self.data.experiments:
+            if as_label(key) not in numbering:
+                detail = f"no row belongs to experiment {quoted(key)}{suggestion(key, map(str, numbering))}"
+                raise refusal(pointer_to("data", "experiments", key), detail)
+            if self.keys[as_label(key)] != key:
+                raise refusal(pointer_to("data", "experiments", key), f"experiment {quoted(key)} is described twice")
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return dict(zip(numbering, groups, strict=True))
 

@@ -6,7 +6,7 @@ from typing import Any
 from dynfit.core.analysis.uncertainty import Uncertainty, linearised_uncertainty
 from dynfit.core.data.record import Floats
 from dynfit.core.estimators.driver import Driver, Stop
-from dynfit.core.spec.result import ResultWarning
+from dynfit.core.spec.result import FitQuality, ResultWarning
 from dynfit.core.statistics.likelihood import Assessment
 from dynfit.core.statistics.objective import Objective, Point
 
@@ -20,6 +20,8 @@ class Outcome:
     values: Floats
     assessment: Assessment | None = None
     uncertainty: Uncertainty | None = None
+    # Stands in for the assessment's figures, for a method with a likelihood of its own.
+    fit: FitQuality | None = None
     warnings: list[ResultWarning] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
 

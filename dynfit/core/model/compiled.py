@@ -26,6 +26,7 @@ class Kernels(Struct):
     prepared_at: int
     prepare: Map
     initial: Map
+    state_noise: Map
     rates: Map
     outputs: Map
     # For each switch: the mode that it should have, and the quantity whose crossing changes that mode.
@@ -78,6 +79,7 @@ class CompiledModel:
             prepared_at=library.prepared_start,
             prepare=library.prepare,
             initial=library.add(equations.initial),
+            state_noise=library.add(equations.state_noise),
             rates=rates,
             outputs=library.add(equations.outputs, hot=True),
             wanted=library.add_values(column([switch.wanted for switch in switches])),
@@ -119,7 +121,7 @@ class CompiledModel:
     def scratch_size(self) -> int:
         """Room for what any one of the maps writes."""
         kernels = self.kernels
-        others = [kernels.outputs, kernels.wanted, kernels.time_bounds, kernels.conditions]
+        others = [kernels.outputs, kernels.state_noise, kernels.wanted, kernels.time_bounds, kernels.conditions]
         return max(compiled.length for compiled in self._maps_of_dynamics + others)
 
     @property

@@ -72,6 +72,8 @@ class Equations:
     output_names: list[str]
     initial: Symbolic
     rates: Symbolic
+    # Each state's process_sd, then each state's initial_sd.
+    state_noise: Symbolic
     path_guesses: dict[int, Symbolic]
     outputs: Symbolic
     spreads: dict[str, float | int]

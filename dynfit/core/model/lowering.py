@@ -100,6 +100,9 @@ class _Lowering:
                 setup.events, pointer_to("data", "experiments", label, "events"), agendas[None]
             )
         path_guesses = self._path_guesses()
+        state_noise = [
+            term for key in ("process_sd", "initial_sd") for name in model.states for term in self._state_sds(name, key)
+        ]
         self._check_definitions()
         if self.faults:
             raise InvalidJob(self.faults)
@@ -116,6 +119,7 @@ class _Lowering:
             output_names=list(model.outputs),
             initial=_values(initial),
             rates=_values(rates),
+            state_noise=_values(state_noise),
             path_guesses=path_guesses,
             outputs=_values(outputs),
             spreads=spreads,
@@ -191,6 +195,17 @@ class _Lowering:
                 spreads[name] = len(rows) if term.varies else float(term.value)
                 rows += [term] if term.varies else []
         return rows, spreads
+
+    def _state_sds(self, name: str, key: str) -> list[Term]:
+        if getattr(self.model.states[name], key) is None:
+            return [ZERO] * len(self.elements[name])
+        formulas = self._state_formulas(name, key)
+        sds = self._build(self.plain, formulas)
+        if any(sd.varies > Varies.PARAMETERS for sd in sds):
+            self._refuse(formulas[0].pointer, f"{key} may use parameters and constants, but not t, states or inputs")
+        if any(not sd.varies and sd.value < 0 for sd in sds):
+            self._refuse(formulas[0].pointer, f"{key} cannot be negative")
+        return sds
 
     def _path_guesses(self) -> dict[int, Symbolic]:
         guesses, first = {}, 0

@@ -16,7 +16,7 @@ from dynfit.core.solve.switches import FINEST, first_root, interpolate, next_tim
 _STIFF_SIGNS = 12
 _STEPS_WORTH_SWITCHING = 100
 # Rates that depend on time can hide a smooth bump from a long step.
-_FEWEST_STEPS_WITH_TIME = 50
+FEWEST_STEPS_WITH_TIME = 50
 _MOST_QUICK_ROOTS = 200
 
 
@@ -39,7 +39,7 @@ def begin(run: Run) -> Status:
     while next_piece_time(run) <= run.t:
         load_piece(run)
     apply_map(run, model.initial, run.t, run.trial, run.y)
-    _set_tolerances(run)
+    set_tolerances(run)
     # The modes are set for the instant before t0, so that a switch at t0 itself is crossed like any other.
     run.t -= max(FINEST * run.span, EPSILON * abs(run.t))
     settle_modes(run)
@@ -49,7 +49,7 @@ def begin(run: Run) -> Status:
 
 
 @inner
-def _set_tolerances(run: Run) -> None:
+def set_tolerances(run: Run) -> None:
     states = run.model.states
     for state in range(states):
         run.peaks[state] = math.inf if run.y[state] else 0.0
@@ -128,7 +128,7 @@ def _integrate(run: Run) -> Status:
     t, course = run.t, run.course
     shortest = max(8 * EPSILON * abs(t), FINEST * run.span)
     if run.model.uses_time:
-        run.h = min(run.h, run.span / _FEWEST_STEPS_WITH_TIME)
+        run.h = min(run.h, run.span / FEWEST_STEPS_WITH_TIME)
     if run.h < shortest:
         if run.stiff:
             return Status.STEP_TOO_SMALL

@@ -35,11 +35,11 @@ class ModelFailure(Exception):
     """The model cannot be computed at these parameters. For an optimiser this is only a rejected step."""
 
 
-def new_run(problem: Problem, lanes: list[int]) -> Run:
+def new_run(problem: Problem, lanes: list[int], spare_lanes: int = 0) -> Run:
     """A simulation's working memory, with a sensitivity lane for each of the listed free parameters."""
     model, solver = problem.model, problem.solver
     kernels = model.kernels
-    blocks = padded(len(lanes)) // LANES if kernels.states else 0
+    blocks = padded(len(lanes) + spare_lanes) // LANES if kernels.states else 0
     first_block = padded(kernels.states)
     size = first_block + blocks * LANES * kernels.states
     lane_of = np.full(kernels.parameters, -1, np.int64)
@@ -66,7 +66,7 @@ def new_run(problem: Problem, lanes: list[int]) -> Run:
         first_block=first_block,
         size=size,
         lane_of=lane_of,
-        lane_scales=np.ones(padded(len(lanes))),
+        lane_scales=np.ones(padded(len(lanes) + spare_lanes)),
         rtol=solver.rtol,
         atol=solver.atol or 0.0,
         atol_share=solver.rtol * (_LOGARITHMIC_ATOL_SHARE if logarithmic else _ATOL_SHARE),
@@ -90,7 +90,7 @@ def new_course(problem: Problem, series: Series) -> Course:
         row_inputs=filled,
         piece_count=len(pieces),
         pieces=pieces,
-        schedule=model.schedules.get(series.label, model.schedules[None]),
+        schedule=problem.schedule_of(series),
         magnitudes=np.ones(model.kernels.states),
     )
 

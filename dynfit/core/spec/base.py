@@ -60,13 +60,14 @@ class Part(BaseModel):
         return f"unknown key {quoted(key)}{suggestion(key, cls.model_fields)}"
 
     @classmethod
-    def expand_shorthand(cls, value: Any) -> Any:
-        return value
+    def precheck(cls, value: dict[Any, Any]) -> None:
+        """A place to refuse a part for one reason that would otherwise show as many lesser faults."""
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, value: Any) -> Any:
-        value = cls.expand_shorthand(value)
+        if isinstance(value, dict):
+            cls.precheck(value)
         unknown = [str(key) for key in value if key not in cls.model_fields] if isinstance(value, dict) else []
         if unknown:
             raise ValidationError.from_exception_data(cls.__name__, [cls._unknown(key) for key in unknown[:20]])

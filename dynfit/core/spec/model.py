@@ -20,12 +20,17 @@ class Parameter(Part):
     fixed: Flag = Field(False, description="Hold it at its guess.")
     per_experiment: Flag = Field(False, description="Estimate one value for each experiment.")
     prior: Prior | None = None
+    drift: Positive | None = Field(
+        None, description="The sd of its random walk, per step or per square root of time; relative on the log scale."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.fixed:
             if self.guess is None:
                 raise invalid("a fixed parameter needs a guess, which is its value", "guess")
+            if self.drift is not None:
+                raise invalid("a fixed parameter cannot drift", "drift")
             return self
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise invalid(
@@ -54,6 +59,8 @@ class State(Part):
     initial: Expression
     rate: Expression | None = Field(None, description="The time derivative, in an `ode` model.")
     next: Expression | None = Field(None, description="The value one step later, in a `discrete` model.")
+    process_sd: Expression | None = Field(None, description="Its own noise, per step or per square root of time.")
+    initial_sd: Expression | None = Field(None, description="How uncertain the initial value is.")
     size: Count | None = Field(None, description="Makes it an array, whose index is `i`, from 0.")
     guess: Expression | None = Field(None, description="A rough path in `t`, for methods that start from one.")
 
@@ -151,6 +158,11 @@ class Model(Part):
     states: dict[str, State] = {}
     outputs: dict[str, OutputOrExpression] = Field(min_length=1)
     events: list[Event] = []
+
+    @classmethod
+    def precheck(cls, value: dict[Any, Any]) -> None:
+        if value.get("kind") == "external":
+            raise invalid("an external model runs in your own simulator, so it needs a stream and not a job", "kind")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

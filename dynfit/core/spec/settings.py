@@ -1,11 +1,11 @@
 """What the settings of all methods have in common."""
 
 from collections.abc import Iterator, Mapping
-from typing import get_args
+from typing import ClassVar, get_args
 
 from pydantic import Field
 
-from dynfit.core.faults import quoted
+from dynfit.core.faults import pointer_to, quoted
 from dynfit.core.spec.base import Count, Part, Positive, Whole
 from dynfit.core.spec.model import Event, Model
 from dynfit.errors import Fault
@@ -16,6 +16,9 @@ METHODS: dict[str, type["Settings"]] = {}
 
 class Settings(Part):
     """A setting or model feature that a method cannot honour is refused, never ignored."""
+
+    # Which of process_sd, initial_sd and drift the method can use.
+    honours: ClassVar[frozenset[str]] = frozenset()
 
     method: str
     seed: Whole = Field(0, description="The same seed gives the same result.")
@@ -36,6 +39,18 @@ class Settings(Part):
     def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
         """Each feature that the method cannot honour, with one that can. `events` holds all the job's, by pointer."""
         return iter(())
+
+    def randomness_refusals(self, model: Model) -> Iterator[Fault]:
+        for section, key in (("states", "process_sd"), ("states", "initial_sd"), ("parameters", "drift")):
+            for name, part in getattr(model, section).items():
+                if key not in self.honours and getattr(part, key) not in (None, 0):
+                    able = ", ".join(sorted(method for method, settings in METHODS.items() if key in settings.honours))
+                    detail = f"method {self.method!r} cannot use {key}; these can: {able}"
+                    yield Fault(pointer_to("model", section, name, key), detail)
+
+    def stream_refusal(self) -> Fault | None:
+        """None where the method, as it is set, can take its data row by row."""
+        return Fault("/estimator/method", f"method {self.method!r} needs the whole record; 'ukf' and 'rcpe' do not")
 
     def moving_jump_refusal(self) -> Fault | None:
         """The refusal, if any, of a model in which the time of an event or switch depends on the parameters."""

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from dynfit.core.faults import pointer_to
+from dynfit.core.spec import filters, implicit, pc_ekf, rcpe  # noqa: F401
 from dynfit.core.spec.base import Flag, Positive, invalid
 from dynfit.core.spec.model import Event, Model
 from dynfit.core.spec.settings import IterationSettings, SearchSettings, Settings

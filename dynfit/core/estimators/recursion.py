@@ -1,0 +1,149 @@
+"""Methods that take the data row by row. The same object, with the same state, serves a job and a stream."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynfit.core.data.inputs import fill_gaps
+from dynfit.core.data.record import Floats, Record
+from dynfit.core.estimators.driver import Driver, Iterate, Iteration, Stop
+from dynfit.core.estimators.outcome import Outcome
+from dynfit.core.problem import Problem
+
+_PIECES_IN_A_JOB = 200
+
+
+class Rows(NamedTuple):
+    """Consecutive rows of one experiment, in contiguous arrays. A value that is missing is NaN.
+
+    `simulated` holds the outputs of the client's own simulator, where the model is external.
+    """
+
+    times: Floats
+    inputs: Floats
+    observed: Floats
+    stated_sd: Floats
+    simulated: Floats | None = None
+
+    @classmethod
+    def of(cls, record: Record, rows: slice) -> "Rows":
+        return cls(record.times[rows], record.inputs[rows], record.observed[rows], record.stated_sd[rows])
+
+
+class Recursion(abc.ABC):
+    """A new one holds the prior. Only `state` may carry anything from one row to the next.
+
+    `state` maps names to arrays of floats or integers whose shapes never change. A stream restores it by writing into
+    those arrays, so they must never be replaced. The problem's record tells the experiments, but not the rows to
+    come: a stream's has none.
+    """
+
+    def __init__(self, problem: Problem, report_work: Callable[[int], None]) -> None:
+        self.problem, self.report_work = problem, report_work
+        # The experiment, its t0, the time of the last row, and the rows taken in this experiment and in all.
+        self._clock = np.array([0.0, math.nan, math.nan, 0.0, 0.0])
+        self.last_inputs = np.full(len(problem.model.equations.input_names), np.nan)
+        self.state: dict[str, NDArray[Any]] = {"clock": self._clock, "last_inputs": self.last_inputs}
+
+    @property
+    def experiment(self) -> int:
+        return int(self._clock[0])
+
+    @property
+    def t0(self) -> float:
+        return float(self._clock[1])
+
+    @property
+    def last_time(self) -> float:
+        """Of the row before those being taken, or t0."""
+        return float(self._clock[2])
+
+    @property
+    def opening(self) -> bool:
+        """Whether the next row is its experiment's first, so that the states must start from their initial values."""
+        return bool(self._clock[3] == 0)
+
+    @property
+    def rows_taken(self) -> int:
+        return int(self._clock[4])
+
+    def begin(self, experiment: int, t0: float) -> None:
+        self._clock[:4] = experiment, t0, t0, 0
+
+    def feed(self, rows: Rows) -> None:
+        """A missing input keeps its last value, since later rows may not exist yet. The first row needs them all."""
+        if self.opening:
+            self.last_inputs[:] = rows.inputs[0]
+        if np.isnan(rows.inputs).any():
+            known = np.vstack([self.last_inputs, rows.inputs])
+            rows = rows._replace(inputs=fill_gaps(known[:, 0], known, [False] * known.shape[1])[1:])
+        self.take(rows)
+        self.last_inputs[:], self._clock[2] = rows.inputs[-1], rows.times[-1]
+        self._clock[3:] += len(rows.times)
+
+    @abc.abstractmethod
+    def take(self, rows: Rows) -> None:
+        """Update the state by rows whose inputs have no gaps. How the rows are cut into calls must change nothing.
+
+        `report_work` may raise, and `outcome` must then still describe a sound estimate.
+        """
+
+    @abc.abstractmethod
+    def iterate(self) -> Iterate:
+        """The current estimates, for the trace."""
+
+    @abc.abstractmethod
+    def outcome(self) -> Outcome:
+        """The result if the data ended here. It must work before the first row, and must not change the state."""
+
+    def halted(self) -> bool:
+        """Whether the method has diverged for good, so that further rows would change nothing."""
+        return False
+
+
+class _Feeding(Iteration):
+    def __init__(self, recursion: Recursion) -> None:
+        self._recursion = recursion
+        self._pieces = self._cut(recursion.problem.record)
+        self._next = next(self._pieces, None)
+
+    def _cut(self, record: Record) -> Iterator[Rows]:
+        length = -(-len(record.times) // _PIECES_IN_A_JOB)
+        for experiment, series in enumerate(record.series):
+            self._recursion.begin(experiment, series.t0)
+            for first in range(series.rows.start, series.rows.stop, length):
+                rows = Rows.of(record, slice(first, min(first + length, series.rows.stop)))
+                if first == series.rows.start:
+                    whole = Rows.of(record, series.rows)
+                    start = fill_gaps(whole.times, whole.inputs, [False] * whole.inputs.shape[1])
+                    rows = rows._replace(inputs=start[: len(rows.times)])
+                yield rows
+
+    def verdict(self) -> Stop | None:
+        return Stop(True, "all rows taken") if self._next is None or self._recursion.halted() else None
+
+    def step(self) -> bool:
+        assert self._next is not None
+        self._recursion.feed(self._next)
+        self._next = next(self._pieces, None)
+        return True
+
+    def iterate(self) -> Iterate:
+        objective, values, details = self._recursion.iterate()
+        return Iterate(objective, values, {"rows": self._recursion.rows_taken, **details})
+
+
+def run_recursion(recursion: Recursion, driver: Driver, stage: str = "") -> Outcome:
+    """Feed it the problem's whole record. Each row counts as an iteration."""
+    before = driver.iterations
+    stop = driver.run(_Feeding(recursion), 2**62, stage)
+    driver.iterations = before + recursion.rows_taken
+    with driver.overtime():
+        outcome = recursion.outcome()
+    if not stop.converged:
+        outcome.stop = stop
+    return outcome

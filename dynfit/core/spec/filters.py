@@ -1,0 +1,1 @@
+"""The settings of the Kalman family and the other recursive methods."""

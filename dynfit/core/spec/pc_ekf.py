@@ -1,0 +1,1 @@
+"""The settings of the polynomial-chaos Kalman filter."""
