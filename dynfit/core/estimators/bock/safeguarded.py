@@ -1,0 +1,147 @@
+"""The iteration with the equations as constraints, made safe by a merit function: criterion + sum(price * |defect|).
+
+A full step that fails gets a second-order correction, and then a line search. Short steps raise a Levenberg-Marquardt
+damping. Where Gauss-Newton is slow, or the minimum repels its full steps, the exact Hessian takes over for as long as
+it is positive.
+"""
+
+import contextlib
+import math
+from typing import Literal
+
+import numpy as np
+
+from dynfit.core.estimators.bock.border import Singular
+from dynfit.core.estimators.bock.criteria import Criterion
+from dynfit.core.estimators.bock.curvature import curvature_at
+from dynfit.core.estimators.bock.iteration import PathIteration
+from dynfit.core.estimators.bock.system import Step
+from dynfit.core.estimators.bock.transcription import Point
+from dynfit.core.estimators.driver import Stop
+from dynfit.core.native.struct import Floats
+from dynfit.core.optimise.trust_region import CONVERGED
+
+Hessian = Literal["gauss_newton", "exact"] | None
+
+# Squared lengths of a step, in standard errors: one not worth taking, and one not worth a search if it fails.
+_NEGLIGIBLE, _SMALL = 2e-9, 2e-3
+# The largest defect of a solution, as a share of its state.
+FEASIBLE = 1e-8
+_ROUNDING = 1e-11
+_LEAST_DAMPING, _MOST_DAMPING = 0.01, 1e14
+# The most that one step may change a parameter, in its own size.
+_LONGEST_MOVE = 3.0
+_MOST_IDLE_STEPS = 8
+
+
+class SafeguardedIteration(PathIteration):
+    def __init__(self, point: Point, criterion: Criterion, scales: Floats, hessian: Hessian, rough: bool) -> None:
+        """A `rough` fit only has to lead to the next."""
+        super().__init__(point, criterion, scales)
+        self._hessian, self._exact = hessian, hessian == "exact"
+        self._tolerance = _SMALL if rough else _NEGLIGIBLE
+        self._prices = np.zeros_like(point.states)
+        self._damping, self._last_length = 0.0, math.inf
+        self._steps = self._idle_steps = 0
+
+    def _advance(self) -> bool:
+        self._value, change_of_units = self._linearise()
+        self._prices *= change_of_units
+        feasible = self.point.largest_defect(self.scales) < FEASIBLE
+        exact = self._exact and self._steps > 0
+        while self._damping < _MOST_DAMPING and self._idle_steps < _MOST_IDLE_STEPS:
+            try:
+                step = self._direction(exact)
+            except Singular:
+                step = None
+            if step is not None:
+                length = self.system.squared_length(step)
+                if feasible and self._is_negligible(length, self._tolerance):
+                    if self._damping == 0:
+                        self.multipliers, self.stop = step.multipliers, CONVERGED
+                        return False
+                    if self._is_minimum(self._tolerance):
+                        return False
+                    self._damping = self._damping / 100 if self._damping > _LEAST_DAMPING else 0.0
+                    self._idle_steps += 1
+                    continue
+                if self._search(step, length, exact):
+                    return True
+                if feasible and length < _SMALL and self._is_minimum(_SMALL):
+                    return False
+            if not exact:
+                self._damping = max(10 * self._damping, _LEAST_DAMPING)
+            exact = False
+        if not (self._is_minimum(_SMALL) and feasible):
+            cause = "it is too flat or too rough here" if feasible else "the path does not obey the equations"
+            self.stop = Stop(False, f"no step improves the fit: {cause}")
+        return False
+
+    def _is_negligible(self, length: float, tolerance: float) -> bool:
+        # Data far more exact than their stated sd deserve a fit that is as exact.
+        return length <= tolerance * min(1.0, self.criterion.misfit**2) + (_ROUNDING * self.criterion.signal) ** 2
+
+    def _is_minimum(self, tolerance: float) -> bool:
+        """Judged with no damping, which would make any step look short. Sets `stop` if so."""
+        self.system.factorise(0.0)
+        step = self.system.step(*self._room(cautious=False))
+        if self._is_negligible(self.system.squared_length(step), tolerance):
+            self.multipliers, self.stop = step.multipliers, CONVERGED
+        return self.stop is not None
+
+    def _direction(self, exact: bool) -> Step | None:
+        system = self.system
+        curvature = curvature_at(self.point, self.multipliers, self.criterion.pulls) if exact else None
+        system.factorise(self._damping * (self.criterion.misfit**2 + 1e-6), curvature=curvature)
+        step = system.step(*self._room())
+        return step if not exact or system.border.is_minimum() else None
+
+    def _merit(self, point: Point) -> float:
+        merit = self.criterion.value(point) + float(np.vdot(self._prices, np.abs(point.defects)))
+        return merit if merit == merit else math.inf
+
+    def _reprice(self, step: Step) -> None:
+        """Each price exceeds its own multiplier. A floor keeps a defect from growing where that happens to vanish."""
+        sizes = np.abs(step.multipliers)
+        means = np.einsum("ik->k", sizes) / len(sizes)
+        needed = 1.5 * sizes + (0.5 * means + 0.5 * np.sort(means * self.scales)[(len(means) - 1) // 2] / self.scales)
+        self._prices = np.maximum(needed, 0.5 * (self._prices + needed))
+
+    def _search(self, step: Step, length: float, exact: bool) -> bool:
+        system, point = self.system, self.point
+        share = min(1.0, _LONGEST_MOVE / float(np.max(np.abs(step.coordinates) / system.parameter_sizes) + 1e-300))
+        if share < 0.5 and self._damping < 1e3:
+            return False
+        old_prices = self._prices
+        self._reprice(step)
+        infeasibility = float(np.vdot(self._prices, np.abs(point.defects)))
+        merit, slope = self._value + infeasibility, system.slope(step) - infeasibility
+        rounding = 1e-15 * (float(np.vdot(self._prices, np.abs(point.states))) + abs(self._value))
+        rounding += 1e-15 * self.criterion.signal * self.criterion.misfit
+        for _ in range((4 if self._damping < 1e3 else 12) if slope < rounding else 0):
+            trial, wanted = system.moved(step, share), merit + 0.1 * share * slope + rounding
+            if (reached := self._merit(trial)) > wanted and math.isfinite(trial.defects.sum()):
+                with contextlib.suppress(Singular):
+                    trial = system.moved(system.correction(trial.defects - (1 - share) * point.defects), origin=trial)
+                    reached = self._merit(trial)
+            if reached <= wanted:
+                self._accept(trial, step, in_full=share == 1)
+                self._learn(step, share, length, merit - reached, exact)
+                return True
+            share *= 0.4
+        self._prices = old_prices
+        return False
+
+    def _learn(self, step: Step, share: float, length: float, fall: float, exact: bool) -> None:
+        self.details = {"step_share": share, "damping": self._damping, "exact_hessian": exact}
+        self.multipliers = self.multipliers + share * (step.multipliers - self.multipliers)
+        self._steps += 1
+        self._idle_steps = self._idle_steps + 1 if self._is_negligible(fall, _NEGLIGIBLE) else 0
+        if share == 1:
+            self._damping = self._damping / 10 if self._damping > _LEAST_DAMPING else 0.0
+        elif share < 0.3:
+            self._damping = max(10 * self._damping, _LEAST_DAMPING)
+        # Far from the minimum the multipliers, and so the second derivatives, mean little.
+        slow = self._steps >= 3 and length > 0.05 * self._last_length and length < 0.1 * self.criterion.misfit**2
+        self._exact = self._exact or (slow and self._hessian is None)
+        self._last_length = length

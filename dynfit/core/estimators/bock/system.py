@@ -1,0 +1,240 @@
+"""The linear system of one step. With m the multipliers, d the change of the states and q that of the parameters,
+
+    [ -S   C    Cp ] [ m ]     [ c  ]
+    [ C'   W    Wp ] [ d ] = - [ g  ]
+    [ Cp'  Wp'  Wq ] [ q ]     [ gp ]
+
+where c are the defects, and the softness S is zero unless the equations are relaxed. Taken node by node, m and d form
+a band, and q a border around it.
+
+If the band held the initial values as constraints, it would fix the whole path by forward recursion, and its solutions
+would grow as fast as the system's own. So there they are only an elastic anchor, which leaves the data to hold the
+unstable modes. The constraints themselves join the border, and since they are met the anchor does no work.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynfit.core.estimators.bock.border import Border, Singular
+from dynfit.core.estimators.bock.criteria import Criterion
+from dynfit.core.estimators.bock.grid import START
+from dynfit.core.estimators.bock.links import Links, clear
+from dynfit.core.estimators.bock.quadratic import Quadratic, new_quadratic, project, weigh
+from dynfit.core.estimators.bock.transcription import CALL_WORK, Point, Transcription
+from dynfit.core.native.jit import entry
+from dynfit.core.native.memory import LANES, offset, padded
+from dynfit.core.native.struct import Floats, Struct
+from dynfit.core.solve.banded import Band, factorise, new_band, pieces_of, solve
+
+
+class Step(NamedTuple):
+    coordinates: Floats
+    states: Floats
+    multipliers: Floats
+
+
+class _Assembly(Struct):
+    band: Band
+    form: Quadratic
+    softness: Floats
+    damping: Floats
+    # For choosing pivots: the weights of a node's rows.
+    row_weights: Floats
+    # The columns are (c, g), one for each parameter, and one for each initial value.
+    border: Floats
+    width: int
+
+
+class System:
+    """Its methods raise Singular. `linearise`, `factorise` and `step` each build on the one before."""
+
+    def __init__(self, transcription: Transcription, criterion: Criterion, scales: Floats) -> None:
+        self.transcription, self.criterion, self.scales = transcription, criterion, scales
+        self.space, self.grid = transcription.problem.space, transcription.grid
+        self.form = new_quadratic(transcription)
+        nodes, n = self.form.by_states.shape
+        experiments, p = self.space.columns.shape
+        self._n, self._p = n, p
+        self._solutions = np.empty((2 * n * nodes, padded(1 + p + n)))
+        self._assembly = _Assembly(
+            band=new_band(0, 0), border=np.empty_like(self._solutions), width=self._solutions.shape[1]
+        )
+        self._rows = [slice(2 * n * span.start, 2 * n * span.stop) for span in self.grid.spans]
+        starts = self.space.size + np.arange(experiments * n).reshape(experiments, n)
+        self._unknowns = np.hstack([self.space.columns, starts])
+
+    def linearise(self, point: Point) -> float:
+        """Returns the criterion's value."""
+        self.point, value = point, self.criterion.linearise(point)
+        self.transcription.differentiate(point)
+        weigh(self.transcription, self.criterion.pulls, self.form)
+        self._stretch, n = self.space.stretch(point.values), self._n
+        seen = np.einsum("ikk->k", self.form.blocks[:, :, n : 2 * n]) * self.scales**2
+        # What it would cost to move an observed state by its whole scale, everywhere.
+        self.information = float(seen.sum() / np.count_nonzero(seen)) if seen.any() else 1.0
+        return value
+
+    def factorise(self, damping: float, softness: Floats | None = None, curvature: Quadratic | None = None) -> None:
+        """`damping` is the cost of moving a state by its scale everywhere, or a parameter by its size."""
+        assembly, links, report_work = self._assembly, self.transcription.links, self.transcription.report_work
+        n, nodes, form = self._n, len(self.grid), self.form
+        if curvature is not None:
+            blocks, corners = form.blocks + curvature.blocks, form.corners + curvature.corners
+            form = Quadratic(blocks=blocks, corners=corners, by_states=form.by_states)
+        self._relaxed, self._hessian = softness is not None, form
+        if softness is None:
+            softness = np.zeros((nodes, n))
+            softness[self.grid.starts] = self.scales**2 / self.information
+        # Second derivatives at the middle of a link tie its two ends together.
+        reach = (3 if curvature is not None and links.simpson else 2) * n - 1
+        if assembly.band.reach != reach:
+            assembly.band = new_band(0, 0)
+            assembly.band = new_band(2 * n * nodes, reach)
+        assembly.form, assembly.softness, assembly.damping = form, softness, damping / nodes / self.scales**2
+        assembly.row_weights = np.concatenate([1 / self.scales, self.scales * nodes / (self.information + damping)])
+        self.transcription.select(self.point, differentiate=True)
+        for first, last in pieces_of(nodes, 2 * n * (assembly.band.stride + assembly.width), report_work):
+            _assemble(links, assembly, first, last)
+        if not factorise(assembly.band, report_work):
+            raise Singular
+        self._solutions[:] = assembly.border
+        solve(assembly.band, self._solutions, report_work)
+        self._reduce(damping)
+        report_work(6 * CALL_WORK + len(self._gradient) ** 3 // 10)
+
+    def _reduce(self, damping: float) -> None:
+        n, p, count, criterion = self._n, self._p, self.space.size, self.criterion
+        border, starts, corners = self._assembly.border, self.grid.starts, self._hessian.corners
+        products = np.array([border[rows].T @ self._solutions[rows] for rows in self._rows])
+        local = -products[:, 1 : 1 + p + n, : 1 + p + n]
+        by_parameters = self.transcription.links.blocks[starts, :, 2 * n :]
+        sizes = np.abs(np.einsum("ejj->ej", local[:, :p, 1 : 1 + p])) + np.abs(np.einsum("ejj->ej", corners))
+        sizes += np.einsum("ekj,ek->ej", by_parameters**2, 1 / self._assembly.softness[starts])
+        local[:, :p, 0] += self.form.by_parameters
+        local[:, :p, 1 : 1 + p] += corners
+        local[:, p:, 0] += self.point.defects[starts]
+        local[:, p:, 1 : 1 + p] += by_parameters
+        local[:, :p, 1 + p :] += by_parameters.transpose(0, 2, 1)
+
+        used = p if self._relaxed else p + n
+        self._used = unknowns = self._unknowns[:, :used]
+        total = count if self._relaxed else count + n * len(starts)
+        self._stretches = stretches = np.concatenate([self._stretch, np.ones(total - count)])
+        places = unknowns[:, :, None] * total + unknowns[:, None, :]
+        matrix = _gathered(places, local[:, :used, 1 : 1 + used], total * total).reshape(total, total)
+        self._gradient = _gathered(unknowns, local[:, :used, 0], total)
+        self._gradient[:count] += criterion.prior_slopes
+        self._gradient *= stretches
+        matrix *= stretches * stretches[:, None]
+        sizes = (_gathered(self.space.columns, sizes, count) + criterion.prior_curvatures) * self._stretch**2
+        self.parameter_sizes = self._parameter_sizes(sizes)
+        added = np.where(sizes > 0, damping / self.parameter_sizes**2, 0.0)
+        matrix.flat[: count * (total + 1) : total + 1] += criterion.prior_curvatures * self._stretch**2 + added
+        self.border = Border(matrix, sizes + added)
+
+    def _parameter_sizes(self, diagonal: Floats) -> Floats:
+        """Near zero a parameter has no size of its own. It then takes its guess's, or the change that would matter."""
+        space, telling = self.space, np.sqrt(self.information / diagonal)
+        floor = np.where(space.guess != 0, np.minimum(np.abs(space.guess), telling), telling)
+        return np.where(space.logged, 1.0, np.maximum(np.abs(self.point.values), floor))
+
+    def step(self, lowest: Floats, highest: Floats) -> Step:
+        """The parameters' coordinates change by no less than `lowest` and no more than `highest`."""
+        return self._expand(self._solutions[:, 0], self.border.minimise(self._gradient, lowest, highest))
+
+    def correction(self, defects: Floats) -> Step:
+        """The least change that removes these defects, by the same factorisation."""
+        sides = np.zeros((len(self.grid), 2, self._n, LANES))
+        sides[:, 0, :, 0] = defects
+        response = self._solved(sides)[:, 0]
+        local = -np.array([response[rows] @ self._assembly.border[rows] for rows in self._rows])[:, 1:]
+        local[:, self._p : self._p + self._n] += defects[self.grid.starts]
+        gradient = _gathered(self._used, local[:, : self._used.shape[1]], len(self._gradient)) * self._stretches
+        return self._expand(response, self.border.respond(gradient))
+
+    def _solved(self, sides: Floats) -> Floats:
+        sides = sides.reshape(len(self._solutions), -1)
+        solve(self._assembly.band, sides, self.transcription.report_work)
+        return sides
+
+    def _expand(self, response: Floats, unknowns: Floats) -> Step:
+        shares = np.zeros((len(self._rows), self._solutions.shape[1]))
+        shares[:, 1 : 1 + self._used.shape[1]] = (unknowns * self._stretches)[self._used]
+        whole = -response
+        for rows, share in zip(self._rows, shares, strict=True):
+            whole[rows] -= self._solutions[rows] @ share
+        if not np.isfinite(whole.sum()):
+            raise Singular
+        multipliers, states = np.ascontiguousarray(whole.reshape(-1, 2, self._n).transpose(1, 0, 2))
+        multipliers[self.grid.starts] += shares[:, 1 + self._p : 1 + self._p + self._n]
+        return Step(unknowns[: self.space.size], states, multipliers)
+
+    def slope(self, step: Step) -> float:
+        """The criterion's derivative along the step."""
+        change = step.coordinates * self._stretch
+        direct = np.vdot(self.form.by_parameters, change[self.space.columns]) + self.criterion.prior_slopes @ change
+        return float(np.vdot(self.form.by_states, step.states) + direct)
+
+    def squared_length(self, step: Step) -> float:
+        """In standard errors, as the Gauss-Newton Hessian measures them."""
+        change = step.coordinates * self._stretch
+        of_data = project(self.transcription, self.form, step.states[:, :, None], change[self.space.columns, None])
+        return abs(float(of_data.sum() + self.criterion.prior_curvatures @ change**2))
+
+    def free_paths(self) -> tuple[Floats, Floats]:
+        """Solutions of the linearised links, with no regard for the initial values, as [node, state, path]: one that
+        goes with each parameter, and a basis of those with the parameters unchanged. None grows beyond bounds.
+        """
+        n, p, nodes = self._n, self._p, len(self.grid)
+        # Forces everywhere excite every mode, whether it grows or decays.
+        sides = np.zeros((nodes, 2, n, padded(n)))
+        sides[:, 1, :, :n] = np.random.default_rng(0).uniform(-1, 1, (nodes, n, n)) / self.scales[:, None]
+        self._solved(sides)
+        return -self._solutions.reshape(nodes, 2, n, -1)[:, 1, :, 1 : 1 + p], sides[:, 1, :, :n]
+
+    def moved(self, step: Step, share: float = 1.0, origin: Point | None = None) -> Point:
+        point, space, change = origin or self.point, self.space, share * step.coordinates
+        # A step to a bound must end exactly on it.
+        coordinates = np.where(change <= space.lower - point.coordinates, space.lower, point.coordinates + change)
+        coordinates = np.where(change >= space.upper - point.coordinates, space.upper, coordinates)
+        return self.transcription.evaluate(coordinates, point.states + share * step.states)
+
+
+def _gathered(places: np.ndarray, values: Floats, count: int) -> Floats:
+    """Each experiment's share, added up at the unknowns that it belongs to."""
+    return np.asarray(np.bincount(places.reshape(-1), values.reshape(-1), count), np.float64)
+
+
+@entry
+def _assemble(links: Links, assembly: _Assembly, first: int, last: int) -> None:
+    """A node's rows are those of its link, then those of its states. It also fills in the columns that mirror them."""
+    band, form, n, p = assembly.band, assembly.form, links.model.states, links.model.parameters
+    stride, width, wide = band.stride, assembly.width, band.reach >= 2 * n
+    for node in range(first, last):
+        top, linked = 2 * n * node, links.kinds[node] != START
+        corner, border = offset(band.entries, top * stride + band.reach), offset(assembly.border, top * width)
+        clear(offset(band.entries, top * stride), 2 * n * stride)
+        clear(border, 2 * n * width)
+        # From the corner, the entry so many rows down and columns right is at rows * down + columns.
+        down = stride - 1
+        for k in range(n):
+            slopes = offset(links.blocks, (node * n + k) * (2 * n + p))
+            hessian = offset(form.blocks, (node * n + k) * (2 * n + p))
+            for l in range(n):
+                corner[k * down + n + l] = corner[(n + l) * down + k] = slopes[n + l]
+                corner[(n + k) * down + n + l] = hessian[n + l]
+                if linked:
+                    corner[k * down + l - n] = corner[(l - n) * down + k] = slopes[l]
+                if linked and wide:
+                    corner[(n + k) * down + l - n] = corner[(l - n) * down + n + k] = hessian[l]
+            corner[k * stride] = -assembly.softness[node * n + k]
+            corner[(n + k) * stride] += assembly.damping[k]
+            border[k * width], border[(n + k) * width] = links.defects[node * n + k], form.by_states[node * n + k]
+            for j in range(p):
+                border[k * width + 1 + j], border[(n + k) * width + 1 + j] = slopes[2 * n + j], hessian[2 * n + j]
+            if not linked:
+                border[(n + k) * width + 1 + p + k] = 1.0
+            band.weights[top + k], band.weights[top + n + k] = assembly.row_weights[k], assembly.row_weights[n + k]
+            band.ends[top + k] = top + 2 * n - 1
+            band.ends[top + n + k] = min(band.size, top + (4 if wide else 3) * n) - 1
