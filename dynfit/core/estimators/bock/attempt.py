@@ -12,7 +12,7 @@ from dynfit.core.estimators.bock.grid import FLOW, TooLarge
 from dynfit.core.estimators.bock.iteration import SINGULAR, PathIteration, PlainIteration
 from dynfit.core.estimators.bock.relaxed import RelaxedIteration
 from dynfit.core.estimators.bock.safeguarded import SafeguardedIteration
-from dynfit.core.estimators.bock.start import simulated_start
+from dynfit.core.estimators.bock.start import Start, simulated_start
 from dynfit.core.estimators.bock.summary import sensitivities, uncertainty_of
 from dynfit.core.estimators.bock.transcription import Point, link_errors, refined, scales_of
 from dynfit.core.estimators.driver import Stop
@@ -24,6 +24,7 @@ Runner = Callable[[PathIteration, int, str], Stop]
 
 _PLAIN_STEPS, _STAGE_STEPS, _CONSTRAINED_STEPS = 50, 30, 200
 _MEMORY_GROWTH = math.sqrt(10)
+_LOOSENESS = 10
 # Before there is a fit, links are split where they stray by this share of a state, until the grid has grown so much.
 _COARSE_ERROR, _MOST_EARLY_GROWTH = 0.003, 16
 # The grid is fine enough once halving it moves no estimate by this share of its sd, nor the objective by as much.
@@ -35,10 +36,10 @@ _MOST_REFINED_NODES = 200_000
 class Attempt:
     """`point`, `stop` and the rest are valid at every moment, since a limit can end an attempt anywhere."""
 
-    def __init__(self, name: str, point: Point, scales: Floats, settings: BockSettings, run: Runner) -> None:
-        self.name, self.scales, self._settings, self._run = name, scales, settings, run
-        self._start = point
-        self.problem = point.transcription.problem
+    def __init__(self, name: str, start: Start, settings: BockSettings, run: Runner) -> None:
+        self.name, self._settings, self._run = name, settings, run
+        self._start, self.scales, self._known = start
+        self.problem = start.point.transcription.problem
         self.iteration: PathIteration | None = None
         self.stop = Stop(False, "not started")
         self.uncertainty: Uncertainty | None = None
@@ -46,11 +47,15 @@ class Attempt:
         self.grid_shift: float | None = None
         self.unfinished: str | None = None
         self._adapts = not (settings.substeps or settings.as_published or self.problem.model.kernels.step)
-        self._most_early_nodes = _MOST_EARLY_GROWTH * len(point.states)
+        self._most_early_nodes = _MOST_EARLY_GROWTH * len(start.point.states)
 
     @property
     def point(self) -> Point:
         return self._start if self.iteration is None else self.iteration.point
+
+    @property
+    def is_finite(self) -> bool:
+        return StandIn(self.problem).value(self.point) < math.inf
 
     def _move_to(self, point: Point) -> None:
         self._start, self.iteration = point, None
@@ -75,21 +80,23 @@ class Attempt:
                 return
             self._move_to(simulated_start(self.point.transcription, self.point.coordinates))
 
-    def relax(self, first_memory: float) -> None:
-        """The continuation. `first_memory` is in intervals between rows."""
+    def relax(self, loosely: bool) -> None:
+        """The continuation. `loosely` trusts the equations less at first, and above all those of the hidden states."""
         criterion, grid = StandIn(self.problem), self.point.transcription.grid
         measured = np.isfinite(self.problem.record.observed).any(axis=1)
-        memory = first_memory * len(grid.starts) / max(len(np.unique(grid.row_nodes[measured])), 10 * len(grid.starts))
+        memory = len(grid.starts) / max(len(np.unique(grid.row_nodes[measured])), 10 * len(grid.starts))
+        if loosely and self._known.all():
+            memory /= _LOOSENESS
+        elif loosely:
+            self.scales = np.where(self._known, self.scales, np.maximum(_LOOSENESS * self.scales, self.scales.max()))
         # The hidden states must make some sense before the parameters are judged by them.
         held = True
-        while memory < _MEMORY_GROWTH:
+        while memory < _MEMORY_GROWTH and self.is_finite:
             iteration = RelaxedIteration(self.point, criterion, self.scales, memory, held)
             self._iterate(iteration, _STAGE_STEPS // 3 if held else _STAGE_STEPS, "continuation")
             self.scales = scales_of(self.point.states, self.scales)
-            if not held:
-                self._resolve_path()
-                memory *= _MEMORY_GROWTH
-            held = False
+            self._resolve_path()
+            memory, held = memory * (1 if held else _MEMORY_GROWTH), False
 
     def _resolve_path(self) -> bool:
         """Splits the links that are plainly too long. False if there are none, or there is no room."""
@@ -101,17 +108,21 @@ class Attempt:
                     return True
         return False
 
-    def constrain(self) -> None:
-        """The fit proper, on the present grid."""
+    def constrain(self, rival: float) -> None:
+        """The fit proper, on the present grid. It is given up early if it stays above the rival objective."""
         if not is_least_squares(self.problem):
             self._iterate(self._safeguarded(StandIn(self.problem), rough=True), _STAGE_STEPS, "least squares")
-        self._fit("fit")
+        self._fit("fit", rival)
 
     def _safeguarded(self, criterion: Criterion, rough: bool = False) -> SafeguardedIteration:
         return SafeguardedIteration(self.point, criterion, self.scales, self._settings.hessian, rough)
 
-    def _fit(self, stage: str) -> None:
+    def _fit(self, stage: str, rival: float = math.inf) -> None:
         iteration = self._safeguarded(FullLikelihood(self.problem))
+        if rival < math.inf:
+            self.stop = self._iterate(iteration, _STAGE_STEPS, stage)
+            if iteration.stop is None and not objective_at(iteration.point) < rival:
+                return
         self._conclude(iteration, self._iterate(iteration, self._settings.max_iterations or _CONSTRAINED_STEPS, stage))
 
     def _conclude(self, iteration: PathIteration, stop: Stop) -> None:

@@ -25,13 +25,14 @@ Hessian = Literal["gauss_newton", "exact"] | None
 
 # Squared lengths of a step, in standard errors: one not worth taking, and one not worth a search if it fails.
 _NEGLIGIBLE, _SMALL = 2e-9, 2e-3
-# The largest defect of a solution, as a share of its state.
-FEASIBLE = 1e-8
+# The largest defect of a solution, as a share of its state; and where a kink in the rates stops Newton's method.
+_FEASIBLE, _ALMOST_FEASIBLE = 1e-8, 1e-4
 _ROUNDING = 1e-11
-_LEAST_DAMPING, _MOST_DAMPING = 0.01, 1e14
+_MOST_TRIALS = 16
 # The most that one step may change a parameter, in its own size.
 _LONGEST_MOVE = 3.0
 _MOST_IDLE_STEPS = 8
+_MOST_CORRECTIONS = 6
 
 
 class SafeguardedIteration(PathIteration):
@@ -47,32 +48,33 @@ class SafeguardedIteration(PathIteration):
     def _advance(self) -> bool:
         self._value, change_of_units = self._linearise()
         self._prices *= change_of_units
-        feasible = self.point.largest_defect(self.scales) < FEASIBLE
+        self._damping *= change_of_units
+        feasible = self.point.largest_defect(self.scales) < _FEASIBLE
         exact = self._exact and self._steps > 0
-        while self._damping < _MOST_DAMPING and self._idle_steps < _MOST_IDLE_STEPS:
+        for _ in range(_MOST_TRIALS if self._idle_steps < _MOST_IDLE_STEPS else 0):
             try:
                 step = self._direction(exact)
             except Singular:
                 step = None
-            if step is not None:
-                length = self.system.squared_length(step)
-                if feasible and self._is_negligible(length, self._tolerance):
-                    if self._damping == 0:
-                        self.multipliers, self.stop = step.multipliers, CONVERGED
-                        return False
-                    if self._is_minimum(self._tolerance):
-                        return False
-                    self._damping = self._damping / 100 if self._damping > _LEAST_DAMPING else 0.0
-                    self._idle_steps += 1
+            if step is None:
+                self._damping, exact = self._damping if exact else max(100 * self._damping, 1.0), False
+                continue
+            length = self.system.squared_length(step)
+            if feasible and self._is_negligible(length, self._tolerance):
+                if self._damping > 0 and not self._is_minimum(self._tolerance):
+                    self._damping /= 1000
                     continue
-                if self._search(step, length, exact):
-                    return True
+                self.multipliers, self.stop = step.multipliers, CONVERGED
+                return False
+            if self._search(step, length, exact):
+                return True
+            if not exact:
+                self._raise_damping(step, length)
                 if feasible and length < _SMALL and self._is_minimum(_SMALL):
                     return False
-            if not exact:
-                self._damping = max(10 * self._damping, _LEAST_DAMPING)
             exact = False
-        if not (self._is_minimum(_SMALL) and feasible):
+        feasible = self.point.largest_defect(self.scales) < _ALMOST_FEASIBLE
+        if not (feasible and self._is_minimum(_SMALL)):
             cause = "it is too flat or too rough here" if feasible else "the path does not obey the equations"
             self.stop = Stop(False, f"no step improves the fit: {cause}")
         return False
@@ -92,7 +94,7 @@ class SafeguardedIteration(PathIteration):
     def _direction(self, exact: bool) -> Step | None:
         system = self.system
         curvature = curvature_at(self.point, self.multipliers, self.criterion.pulls) if exact else None
-        system.factorise(self._damping * (self.criterion.misfit**2 + 1e-6), curvature=curvature)
+        system.factorise(self._damping, curvature=curvature)
         step = system.step(*self._room())
         return step if not exact or system.border.is_minimum() else None
 
@@ -102,15 +104,16 @@ class SafeguardedIteration(PathIteration):
 
     def _reprice(self, step: Step) -> None:
         """Each price exceeds its own multiplier. A floor keeps a defect from growing where that happens to vanish."""
-        sizes = np.abs(step.multipliers)
-        means = np.einsum("ik->k", sizes) / len(sizes)
-        needed = 1.5 * sizes + (0.5 * means + 0.5 * np.sort(means * self.scales)[(len(means) - 1) // 2] / self.scales)
+        sizes, weights = np.abs(step.multipliers), np.abs(self.point.states) + 1e-9 * self.scales
+        needed = 1.5 * sizes + 0.1 * np.einsum("ik,ik->k", sizes, weights) / np.einsum("ik->k", weights)
         self._prices = np.maximum(needed, 0.5 * (self._prices + needed))
 
     def _search(self, step: Step, length: float, exact: bool) -> bool:
         system, point = self.system, self.point
         share = min(1.0, _LONGEST_MOVE / float(np.max(np.abs(step.coordinates) / system.parameter_sizes) + 1e-300))
-        if share < 0.5 and self._damping < 1e3:
+        # If the damping already rules the step and it is still too long, then the defects need it, and it must be cut.
+        damped = self._damping * self._relative_length(step) > 10 * (length + self.criterion.misfit**2)
+        if share < 0.5 and not damped:
             return False
         old_prices = self._prices
         self._reprice(step)
@@ -118,12 +121,9 @@ class SafeguardedIteration(PathIteration):
         merit, slope = self._value + infeasibility, system.slope(step) - infeasibility
         rounding = 1e-15 * (float(np.vdot(self._prices, np.abs(point.states))) + abs(self._value))
         rounding += 1e-15 * self.criterion.signal * self.criterion.misfit
-        for _ in range((4 if self._damping < 1e3 else 12) if slope < rounding else 0):
-            trial, wanted = system.moved(step, share), merit + 0.1 * share * slope + rounding
-            if (reached := self._merit(trial)) > wanted and math.isfinite(trial.defects.sum()):
-                with contextlib.suppress(Singular):
-                    trial = system.moved(system.correction(trial.defects - (1 - share) * point.defects), origin=trial)
-                    reached = self._merit(trial)
+        for _ in range((12 if damped else 4) if slope < rounding else 0):
+            wanted = merit + 0.1 * share * slope + rounding
+            trial, reached = self._corrected(system.moved(step, share), (1 - share) * point.defects, wanted)
             if reached <= wanted:
                 self._accept(trial, step, in_full=share == 1)
                 self._learn(step, share, length, merit - reached, exact)
@@ -132,16 +132,39 @@ class SafeguardedIteration(PathIteration):
         self._prices = old_prices
         return False
 
+    def _corrected(self, trial: Point, expected: Floats, wanted: float) -> tuple[Point, float]:
+        """The trial with its merit, moved back towards the expected defects for as long as that is needed and works."""
+        merit, excess = self._merit(trial), math.inf
+        with contextlib.suppress(Singular):
+            for _ in range(_MOST_CORRECTIONS):
+                surprise = trial.defects - expected
+                excess, before = float(np.vdot(self._prices, np.abs(surprise))), excess
+                if merit <= wanted or not excess < before or merit - 2 * excess > wanted and merit < math.inf:
+                    break
+                trial = self.system.moved(self.system.correction(surprise), origin=trial)
+                merit = self._merit(trial)
+        return trial, merit
+
+    def _relative_length(self, step: Step) -> float:
+        """Squared, as the damping measures it."""
+        parameters, states = step.coordinates / self.system.parameter_sizes, step.states / self.scales
+        return float(parameters @ parameters + np.vdot(states, states) / len(states)) + 1e-300
+
+    def _raise_damping(self, step: Step, length: float) -> None:
+        """By enough to shorten this step."""
+        self._damping = min(max(5 * self._damping, (length + _NEGLIGIBLE) / self._relative_length(step)), 1e100)
+
     def _learn(self, step: Step, share: float, length: float, fall: float, exact: bool) -> None:
         self.details = {"step_share": share, "damping": self._damping, "exact_hessian": exact}
         self.multipliers = self.multipliers + share * (step.multipliers - self.multipliers)
         self._steps += 1
         self._idle_steps = self._idle_steps + 1 if self._is_negligible(fall, _NEGLIGIBLE) else 0
         if share == 1:
-            self._damping = self._damping / 10 if self._damping > _LEAST_DAMPING else 0.0
+            self._damping = self._damping / 5 if self._damping * self._relative_length(step) > 0.01 * length else 0.0
         elif share < 0.3:
-            self._damping = max(10 * self._damping, _LEAST_DAMPING)
+            self._raise_damping(step, length)
         # Far from the minimum the multipliers, and so the second derivatives, mean little.
         slow = self._steps >= 3 and length > 0.05 * self._last_length and length < 0.1 * self.criterion.misfit**2
-        self._exact = self._exact or (slow and self._hessian is None)
+        if self._hessian is None:
+            self._exact = share == 1 if exact else slow
         self._last_length = length

@@ -2,7 +2,7 @@
 
 import weakref
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,8 +20,16 @@ _INVERSION_STEPS = 30
 _guess_functions: weakref.WeakKeyDictionary[CompiledModel, Any] = weakref.WeakKeyDictionary()
 
 
-def informed_start(transcription: Transcription, coordinates: Floats) -> tuple[Point, Floats]:
-    """A point and its states' scales. Each state follows its guess, else the data that show it, else its initial value.
+class Start(NamedTuple):
+    """`known` marks the states whose path comes from a guess or from the data."""
+
+    point: Point
+    scales: Floats
+    known: NDArray[np.bool_]
+
+
+def informed_start(transcription: Transcription, coordinates: Floats) -> Start:
+    """Each state follows its guess, else the data that show it, else its initial value.
 
     Raises ModelFailure if an initial value is not finite.
     """
@@ -37,9 +45,11 @@ def informed_start(transcription: Transcription, coordinates: Floats) -> tuple[P
     if not known.all():
         _follow_data(transcription, coordinates, states, known)
     scales = np.where(known, scales_of(states, np.zeros(len(names))), np.abs(states).max(axis=0))
-    if not scales.all():
-        scales = np.where(scales > 0, scales, _simulated_scales(transcription, coordinates))
-    return transcription.evaluate(coordinates, states), np.where(scales > 0, scales, scales.max() or 1.0)
+    if not known.all():
+        scales = np.where(
+            known & (scales > 0), scales, np.maximum(scales, _simulated_scales(transcription, coordinates))
+        )
+    return Start(transcription.evaluate(coordinates, states), np.where(scales > 0, scales, scales.max() or 1.0), known)
 
 
 def simulated_start(transcription: Transcription, coordinates: Floats) -> Point:

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dynfit.core.analysis.residuals import weigh_residuals
 from dynfit.core.estimators.bock.attempt import Attempt
-from dynfit.core.estimators.bock.criteria import StandIn, objective_at
-from dynfit.core.estimators.bock.grid import TooLarge, check_size, coarsest_grid, fewest_nodes
+from dynfit.core.estimators.bock.criteria import objective_at
+from dynfit.core.estimators.bock.grid import Grid, TooLarge, check_size, coarsest_grid, fewest_nodes
 from dynfit.core.estimators.bock.iteration import PathIteration
 from dynfit.core.estimators.bock.start import informed_start
 from dynfit.core.estimators.bock.summary import contraction_factor, thinned_path
 from dynfit.core.estimators.bock.transcription import Transcription
-from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp
+from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp, limit_reached
+from dynfit.core.estimators.judgement import residual_doubts
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.search import SAME_OBJECTIVE
 from dynfit.core.model.equations import SYMBOLIC_LOCK
@@ -26,6 +26,8 @@ from dynfit.core.spec.result import ResultWarning
 
 # However few the rows, an experiment starts with this many links.
 _FEWEST_LINKS = 40
+# Later attempts start on a grid that is so many times finer, unless it already has many nodes.
+_SECOND_FINENESS, _DENSE_GRID = 4, 500
 # A path with larger defects than this share of its states says nothing about how well the model fits.
 _NEARLY_FEASIBLE = 1e-6
 
@@ -82,8 +84,7 @@ class _Strategy:
         if stop is self.driver.timed_out:
             raise TimeUp
         if iteration.stop is None and left <= steps:
-            most = self.settings.max_iterations
-            raise _LimitReached(Stop(False, f"limit of {most} iteration{'s' * (most != 1)} reached"))
+            raise _LimitReached(limit_reached(self.settings.max_iterations or steps))
         return stop
 
     def fit(self, values: Floats) -> Outcome:
@@ -112,46 +113,57 @@ class _Strategy:
 
     def _attempts(self, coordinates: Floats) -> Iterator[Attempt]:
         """Each is yielded once it has been fitted on its first grid."""
-        transcription = self._first_transcription(coordinates)
-        point, scales = informed_start(transcription, coordinates)
-        usable = StandIn(self.problem).value(point) < math.inf
+        settings, equations = self.settings, self.problem.model.equations
+        grid = coarsest_grid(self.problem, self.problem.space.values(coordinates), self._report_work)
+        simpson = settings.rule == "hermite_simpson" or not (settings.rule or settings.as_published)
 
-        def begin(name: str) -> Attempt:
-            self._current = Attempt(name, point, scales, self.settings, self._run)
+        def begin(name: str, fineness: int = 1, simpson: bool = simpson) -> Attempt:
+            transcription = Transcription(self.problem, self._first_grid(grid, fineness), simpson, self._report_work)
+            self._current = Attempt(name, informed_start(transcription, coordinates), settings, self._run)
             return self._current
 
-        if self.settings.as_published:
-            if usable:
-                (attempt := begin("as published")).iterate_plainly()
-                yield attempt
+        if settings.as_published:
+            (attempt := begin("as published")).iterate_plainly()
+            yield attempt
             return
-        if usable and len(self.problem.model.equations.path_guesses) == len(scales):
-            (attempt := begin("guessed path")).constrain()
+        if len(equations.path_guesses) == len(equations.state_names):
+            (attempt := begin("guessed path")).constrain(self._rival)
             yield attempt
-        if usable:
-            (attempt := begin("continuation")).relax(first_memory=1.0)
-            attempt.constrain()
+        (attempt := begin("continuation")).relax(loosely=False)
+        attempt.constrain(self._rival)
+        yield attempt
+        yield from self._from_simulation(begin("simulation"))
+        with contextlib.suppress(TooLarge):
+            (attempt := begin("loose continuation", _SECOND_FINENESS)).relax(loosely=True)
+            attempt.constrain(self._rival)
             yield attempt
+            # A stiff system magnifies any error at the middle of a Hermite-Simpson link, and Newton's method fails.
+            if not (settings.rule or equations.step) and self._rival == math.inf:
+                yield from self._from_simulation(begin("simulation, trapezoidal", _SECOND_FINENESS, simpson=False))
+
+    @property
+    def _rival(self) -> float:
+        return objective_at(self._best.point) if self._best and self._best.stop.converged else math.inf
+
+    def _from_simulation(self, attempt: Attempt) -> Iterator[Attempt]:
         try:
-            (attempt := begin("simulation")).follow_simulation()
+            attempt.follow_simulation()
         except ModelFailure as failure:
             self._failure, self._current = str(failure), None
         else:
-            attempt.constrain()
+            attempt.constrain(self._rival)
             yield attempt
 
-    def _first_transcription(self, coordinates: Floats) -> Transcription:
-        problem, settings = self.problem, self.settings
-        grid = coarsest_grid(problem, problem.space.values(coordinates), self._report_work)
-        if settings.substeps or settings.as_published:
-            parts = np.full(len(grid), settings.substeps or 1)
+    def _first_grid(self, grid: Grid, fineness: int) -> Grid:
+        if self.settings.substeps or self.settings.as_published:
+            parts = np.full(len(grid), self.settings.substeps or 1)
         else:
-            parts = np.maximum(np.ceil(_FEWEST_LINKS * grid.lengths / grid.durations - 1e-9), 1).astype(np.int64)
-        if (nodes := grid.nodes_after(parts)) > len(grid):
-            check_size(problem, nodes)
-            grid = grid.split(parts)[0]
-        rule = settings.rule or ("trapezoidal" if settings.as_published else "hermite_simpson")
-        return Transcription(problem, grid, rule == "hermite_simpson", self._report_work)
+            wanted = np.ceil(_FEWEST_LINKS * grid.lengths / grid.durations - 1e-9).astype(np.int64)
+            parts = np.maximum(wanted, 1) * (fineness if len(grid) < _DENSE_GRID else 1)
+        if (nodes := grid.nodes_after(parts)) == len(grid):
+            return grid
+        check_size(self.problem, nodes)
+        return grid.split(parts)[0]
 
     def _beats_best(self, attempt: Attempt) -> bool:
         if self._best is None:
@@ -160,7 +172,7 @@ class _Strategy:
         return (rank, score + SAME_OBJECTIVE * (rank < 2)) < (best_rank, best_score)
 
     def _keep(self, attempt: Attempt) -> None:
-        if self._beats_best(attempt):
+        if attempt.is_finite and self._beats_best(attempt):
             self._best = attempt
         self._current, self._tried = None, self._tried + 1
 
@@ -201,13 +213,7 @@ def _standing(attempt: Attempt) -> tuple[int, float]:
 
 
 def _is_convincing(attempt: Attempt) -> bool:
-    """Converged, with residuals that look like noise."""
-    if not attempt.stop.converged:
-        return False
-    evidence = weigh_residuals(attempt.problem.likelihood.assess(attempt.point.outputs))
-    chance = 1 / math.sqrt(max(evidence.rows, 1))
-    small = evidence.excess < 1 + 6 * chance if evidence.excess else evidence.unexplained < 0.1
-    return small and evidence.correlation < min(0.5, 4 * chance)
+    return attempt.stop.converged and not residual_doubts(attempt.problem.likelihood.assess(attempt.point.outputs))
 
 
 def _cautions(best: Attempt, limit: Stop | None) -> Iterator[ResultWarning]:
