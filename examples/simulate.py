@@ -41,11 +41,18 @@ def yearly_counts(random: np.random.Generator) -> Rows:
         yield 2000 + step, "" if step in (7, 20) else random.poisson(expected)
 
 
+def logistic(random: np.random.Generator) -> Rows:
+    start, growth = 0.5, 1.0
+    yield "t", "z"
+    for t in 0.25 * np.arange(25):
+        yield t, f"{1 / (1 + (1 / start - 1) * np.exp(-growth * t)) + random.normal(0, 0.01):.4f}"
+
+
 def write(name: str, rows: Iterable[Sequence[object]]) -> None:
     with Path(__file__).with_name(f"{name}.csv").open("w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 if __name__ == "__main__":
-    for simulate in (repeated_doses, heated_block, yearly_counts):
+    for simulate in (repeated_doses, heated_block, yearly_counts, logistic):
         write(simulate.__name__, simulate(np.random.default_rng(1)))

@@ -66,7 +66,7 @@ def _add_sensitivities(problem: Problem, outcome: Outcome, driver: Driver) -> No
 
 def warm_up() -> None:
     """Compile the loops, or load them from the cache, and run one small fit, so that the first real job is quick."""
-    for method in METHODS:
+    for method in sorted(METHODS):
         load_estimator(method)
     columns = {"t": [0, 1, 2], "y": [1, 0.6, 0.4]}
     model = {"parameters": {"k": {}}, "states": {"x": {"initial": 1, "rate": "-k*x"}}, "outputs": {"y": "x"}}

@@ -39,29 +39,33 @@ def fit_quality(problem: Problem, assessment: Assessment | None) -> FitQuality:
 
 class Evidence(NamedTuple):
     """
-    `unexplained` is the residuals' share of the data's variance, and `correlation` that between neighbouring
-    residuals, each for the worst output. `excess` is the mean squared residual over the stated variance.
+    `unexplained` is the residuals' share of the data's variance, over all outputs. `correlation` is that between
+    neighbouring residuals, and `excess` the mean squared residual over the stated variance, each for the worst output.
     """
 
     unexplained: float
+    worst_unexplained: float
     correlation: float
-    excess: float
+    excess: float | None
     rows: int
 
 
 def weigh_residuals(assessment: Assessment) -> Evidence:
-    unexplained = correlation = excess = 0.0
-    count = 0
+    all_squares = all_variation = worst = correlation = 0.0
+    excesses, rows = [], 0
     for comparison in _measured(assessment):
         group, residuals = comparison.group, _standardised(comparison)
-        deviations, errors = group.y - group.y.mean(), group.y - comparison.mean
-        squares, variation, error = (float(vector @ vector) for vector in (residuals, deviations, errors))
-        count = max(count, len(residuals))
+        errors, deviations = group.y - comparison.mean, group.y - group.y.mean()
+        squares, error, variation = (float(vector @ vector) for vector in (residuals, errors, deviations))
+        rows = max(rows, len(residuals))
         # What is left of an exact fit is integration error, which is smooth and means nothing.
-        if error <= 1e-10 * variation or squares == 0:
+        if error <= 1e-11 * variation or squares == 0:
             continue
-        unexplained = max(unexplained, error / variation if variation else math.inf)
+        # Each output weighs as its noise says.
+        all_squares, all_variation = all_squares + squares, all_variation + variation * squares / error
+        worst = max(worst, error / variation if variation else math.inf)
         correlation = max(correlation, float(residuals[1:] @ residuals[:-1]) / squares)
         if group.stated_spread is not None:
-            excess = max(excess, squares / len(residuals))
-    return Evidence(unexplained, correlation, excess, count)
+            excesses.append(squares / len(residuals))
+    unexplained = all_squares / all_variation if all_variation else math.inf if all_squares else 0.0
+    return Evidence(unexplained, worst, correlation, max(excesses, default=None), rows)

@@ -1,70 +1,182 @@
-"""The default method: fit from the guess, judge the answer, and search further only where it is doubtful."""
+"""The default method: fit, judge the fit, and escalate only as far as the evidence asks.
 
-import math
+1. Fit from the guess. With no doubts, that is the answer.
+2. If the fit is poor, fit a growing part of the record from the guess.
+3. Fit from rounds of further starts, until enough of them agree. Graver doubts need more agreement.
+4. If the fit is still poor after the first round, try the simultaneous method, which does not amplify errors.
+"""
 
-from dynfit.core.analysis.residuals import weigh_residuals
-from dynfit.core.analysis.uncertainty import bounds_reached
-from dynfit.core.estimators.driver import Driver
+import contextlib
+
+import numpy as np
+
+from dynfit.core.estimators import bock
+from dynfit.core.estimators.driver import Driver, Iterate
+from dynfit.core.estimators.growing import GrowingRecord
+from dynfit.core.estimators.judgement import GRAVE, Doubt, doubts_about, residual_doubts
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.search import Search
-from dynfit.core.optimise.steps import decompose
 from dynfit.core.problem import Problem
+from dynfit.core.solve.simulator import ModelFailure
+from dynfit.core.spec.bock import BockSettings
 from dynfit.core.spec.result import ResultWarning
 from dynfit.core.spec.shooting import AutoSettings
+from dynfit.core.statistics.objective import prior_penalty
 
-_AGREEING_STARTS = 3
 _STARTS_IN_A_ROUND = 4
 _CANDIDATES_FOR_A_START = 6
-# How many powers of ten each round of starts reaches from the guess.
-_ROUNDS = (1.0, 2.0, 1.0, 3.0, 0.5, 2.0, 4.0, 1.0, 3.0, 2.0)
-# In the driver's units of work: some seconds' worth.
-_SEARCH_WORK = 2e10
+# How many powers of ten each round of starts reaches from its centre.
+_ROUNDS = (1.0, 2.0, 1.0, 3.0, 0.5, 2.0, 4.0, 1.0, 3.0, 2.0, 6.0, 1.0, 3.0, 2.0, 0.5, 4.0)
+# A start that needs more iterations is finished only if it is the best.
+_EXPLORING_ITERATIONS = 80
+# In the driver's units of work: some seconds' worth, or for a costly model a few times its first fit.
+_SEARCH_WORK, _FIRST_FITS = 2e10, 4
+# A rival must gain this much to replace a fit. Less may be the error of its grid.
+_CLEARLY_BETTER = 0.5
+_BOCK_ROUNDS = 4
 
 
 def estimate(problem: Problem, settings: AutoSettings, driver: Driver) -> Outcome:
-    search = Search(problem, settings, driver)
-    doubts: list[str] = []
-    with search.until_time_is_up():
-        search.fit(problem.space.guess, "guess")
-        doubts = _doubts(search)
-        if settings.starts is not None:
-            search.fit_many(settings.starts)
-        elif doubts:
-            _search_further(search)
-    outcome = search.outcome("fsm")
-    outcome.diagnostics["doubts"] = doubts
-    if search.starts > 1 and search.optima[0].found == 1 and _doubts(search):
-        message = f"Only one of {search.starts} starts reached this fit, so a better one may exist. Try more starts."
-        outcome.warnings.append(ResultWarning(code="may_be_local", message=message))
-    return outcome
+    return _Strategy(problem, settings, driver).run()
 
 
-def _doubts(search: Search) -> list[str]:
-    if search.best is None:
-        return ["the model fails at the guess"]
-    best, evidence = search.best, weigh_residuals(search.best.assessment)
-    norms = best.local.column_norms
-    weak = (norms * search.space.sizes(best.values) / search.space.stretch(best.values) < 1).any()
-    signs = {
-        "the fit did not converge": not search.optima[0].stop.converged,
-        "the residuals are large beside the data": evidence.unexplained > 0.1,
-        "the residuals are larger than the stated sd": evidence.excess > 1 + 4 * math.sqrt(2 / max(evidence.rows, 1)),
-        "the residuals are correlated": evidence.correlation > min(0.5, 0.1 + 3 / math.sqrt(max(evidence.rows, 1))),
-        "a parameter is at a bound": bounds_reached(search.space, best.values).any(),
-        "a parameter is hardly determined": weak or decompose(best.local.root / norms)[0][-1] < 1e-4,
-    }
-    return [sign for sign, seen in signs.items() if seen]
+class _Strategy:
+    def __init__(self, problem: Problem, settings: AutoSettings, driver: Driver) -> None:
+        self.problem, self.settings, self.driver = problem, settings, driver
+        self.search = Search(problem, settings, driver)
+        self.tried: list[str] = []
+        self.simultaneous: Outcome | None = None
+        self.agreed = False
 
+    def run(self) -> Outcome:
+        search, first_doubts = self.search, []
+        with search.until_time_is_up():
+            search.fit(self.problem.space.guess, "guess", _EXPLORING_ITERATIONS)
+            first_doubts = self._doubts()
+            self.tried.append("fsm from the guess")
+            if first_doubts or self.settings.starts:
+                self._escalate()
+                search.finish_best()
+        outcome = self._better_outcome()
+        outcome.diagnostics |= {"doubts": [str(doubt) for doubt in first_doubts], "tried": self.tried}
+        return outcome
 
-def _search_further(search: Search) -> None:
-    budget = search.driver.work + _SEARCH_WORK
-    for decades in _ROUNDS:
-        candidates = search.spread(_STARTS_IN_A_ROUND * _CANDIDATES_FOR_A_START, decades)
-        for start in search.screened(candidates, _STARTS_IN_A_ROUND):
-            search.fit(start, f"start {search.starts + 1}")
-            if search.driver.work > budget:
+    def _doubts(self) -> list[Doubt]:
+        search = self.search
+        if search.best is None:
+            return [Doubt.FAILS]
+        return doubts_about(search.best, search.optima[0].stop.converged, search.space)
+
+    def _poor(self) -> bool:
+        return not GRAVE.isdisjoint(self._doubts())
+
+    def _escalate(self) -> None:
+        search, driver, asked = self.search, self.driver, self.settings.starts
+        allowance = max(_SEARCH_WORK, _FIRST_FITS * driver.work)
+        if asked is not None:
+            search.fit_many(asked)
+            self.tried.append(f"fsm from {asked - 1} further starts")
+        poor = self._poor()
+        growing = GrowingRecord(self.problem, driver)
+        if poor and growing.parts and asked is None:
+            search.fit(growing.grow(search.space.guess, "guess"), "guess, grown", _EXPLORING_ITERATIONS)
+            self.tried.append("fsm on a growing part of the record")
+        starts_before, budget = search.starts, driver.work + allowance
+        for number, decades in enumerate(_ROUNDS if asked is None else ()):
+            self._round(number, decades, growing, budget)
+            if poor and number < _BOCK_ROUNDS and self._rescued_by_bock(allowance, again=number > 0):
+                break
+            if number == 0 and self.simultaneous is not None:
+                budget = driver.work + allowance
+            self.agreed = self._enough_agree()
+            if self.agreed or driver.work > budget:
+                break
+        if search.starts > starts_before:
+            self.tried.append(f"fsm from {search.starts - starts_before} further starts")
+        if asked is not None:
+            self.agreed = bool(search.optima) and search.optima[0].found > 1
+            if poor:
+                self._rescued_by_bock(allowance, again=False)
+
+    def _round(self, number: int, decades: float, growing: GrowingRecord, budget: float) -> None:
+        """Most rounds centre on the guess, some on the best fit so far, and some trust only the guess's signs."""
+        search = self.search
+        centre = search.best.values if search.best is not None and number % 3 == 2 else None
+        if number % 5 == 4:
+            centre = np.sign(search.space.guess_values)
+        candidates = search.spread(_STARTS_IN_A_ROUND * _CANDIDATES_FOR_A_START, decades, centre)
+        for rank, start in enumerate(search.screened(candidates, budget)[:_STARTS_IN_A_ROUND]):
+            stage = f"start {search.starts + 1}"
+            if rank % 2 and self._poor():
+                # Screening favours a flat line through an oscillation, so a growing record starts unscreened.
+                start = growing.grow(candidates[rank], stage)
+            search.fit(start, stage, _EXPLORING_ITERATIONS)
+            if self.driver.work > budget:
                 return
-        if search.best is not None:
-            good = weigh_residuals(search.best.assessment).unexplained < 0.1
-            if good and search.optima[0].stop.converged and search.optima[0].found >= _AGREEING_STARTS:
-                return
+
+    def _enough_agree(self) -> bool:
+        search, doubts = self.search, set(self._doubts())
+        if search.best is None or Doubt.UNFINISHED in doubts:
+            return False
+        if not doubts:
+            return True
+        degenerate = not doubts.isdisjoint({Doubt.IDLE, Doubt.ENTANGLED, Doubt.AT_BOUND})
+        needed = 3 + 3 * degenerate + 5 * bool(doubts & GRAVE) + 12 * (degenerate and bool(doubts & GRAVE))
+        # The more distinct optima there are, the likelier it is that one has been missed.
+        return search.optima[0].found >= needed and search.starts >= 2 * len(search.optima)
+
+    def _rescued_by_bock(self, allowance: float, again: bool) -> bool:
+        """Whether the simultaneous method gave a good fit that shooting cannot hold.
+
+        It is tried `again`, from another start, only while its poor fit is still better than shooting's.
+        """
+        search, earlier = self.search, self.simultaneous
+        if again and not (earlier and self._beats_shooting(earlier)):
+            return False
+        if not self._poor() or bock.obstacle(self.problem):
+            return False
+        start = search.space.values(search.spread(1, 1.0)[0]) if again else None
+        settings = BockSettings(max_iterations=self.settings.max_iterations)
+        self.tried.append("bock from a further start" if again else "bock from the guess")
+        with contextlib.suppress(ModelFailure):
+            outcome = bock.fit(self.problem, settings, self.driver, start, allowance)
+            converged = outcome.stop.converged and self._beats_shooting(outcome)
+            if converged and (earlier is None or self._objective_of(outcome) < self._objective_of(earlier)):
+                self.simultaneous = outcome
+                search.fit(search.space.coordinates(outcome.values), "from bock's answer", 10)
+        rescue = self.simultaneous
+        if rescue is None or rescue.assessment is None or not self._beats_shooting(rescue):
+            return False
+        return GRAVE.isdisjoint(residual_doubts(rescue.assessment))
+
+    def _objective_of(self, outcome: Outcome) -> float:
+        assert outcome.assessment is not None
+        return outcome.assessment.neg_log_likelihood + prior_penalty(self.problem, outcome.values)
+
+    def _beats_shooting(self, rival: Outcome) -> bool:
+        """A tie goes to shooting, which has no grid, unless its sensitivities have outgrown their precision."""
+        if self.search.best is None:
+            return True
+        margin = _CLEARLY_BETTER * (-1 if {Doubt.UNFINISHED, Doubt.ENTANGLED} & set(self._doubts()) else 1)
+        return self._objective_of(rival) < self.search.best.objective - margin
+
+    def _better_outcome(self) -> Outcome:
+        search, rival = self.search, self.simultaneous
+        if rival is not None and rival.assessment is not None and self._beats_shooting(rival):
+            self.driver.trace(Iterate(self._objective_of(rival), rival.values, {}), "kept: bock")
+            outcome, doubts = rival, residual_doubts(rival.assessment)
+            outcome.diagnostics["kept"] = "bock's fit is better than any that shooting reached and could hold"
+            uncertain = not GRAVE.isdisjoint(doubts)
+        else:
+            outcome, best = search.outcome("fsm"), search.optima[0]
+            doubts = self._doubts() if search.starts > 1 or search.out_of_time else []
+            reached = f"the lowest objective, reached by {best.found} of {search.starts} starts, first by: {best.stage}"
+            outcome.diagnostics["kept"] = reached if search.starts > 1 else "the fit from the guess"
+            uncertain = bool(doubts) and not self.agreed
+        if uncertain and outcome.stop.converged:
+            message = (
+                f"A better fit may exist: {'; '.join(doubts)}, and too few starts agree on this one. "
+                "Try more starts, bounds or a better guess; or the model may not suit the data."
+            )
+            outcome.warnings.append(ResultWarning(code="may_be_local", message=message))
+        return outcome

@@ -3,8 +3,8 @@
 import abc
 import contextlib
 import math
-import time
 from collections.abc import Iterator
+from time import monotonic
 from typing import Any, NamedTuple
 
 from dynfit.core.data.record import Floats
@@ -19,6 +19,10 @@ _ENTRIES_FOR_EACH_STRIDE = 200
 class Stop(NamedTuple):
     converged: bool
     reason: str
+
+
+def limit_reached(iterations: int) -> Stop:
+    return Stop(False, f"limit of {iterations} iteration{'s' * (iterations > 1)} reached")
 
 
 class Iterate(NamedTuple):
@@ -55,7 +59,7 @@ class Driver:
         self.work = 0
         self.timed_out = Stop(False, f"time limit of {time_limit or 0:g} s reached")
         self._names, self._monitor = names, monitor
-        self._deadline = time.monotonic() + (time_limit or math.inf)
+        self._deadline = monotonic() + (time_limit or math.inf)
         self._number = self._entries = self._next_recorded = 0
         self._unrecorded: tuple[int, Iterate, str] | None = None
 
@@ -64,7 +68,7 @@ class Driver:
         self.work += work
         if self._monitor.cancelled():
             raise JobCancelled("the job was cancelled")
-        if time.monotonic() > self._deadline:
+        if monotonic() > self._deadline:
             raise TimeUp
 
     @contextlib.contextmanager
@@ -82,7 +86,7 @@ class Driver:
         try:
             while (stop := iteration.verdict()) is None:
                 if self.iterations >= last:
-                    return Stop(False, f"limit of {max_iterations} iteration{'s' * (max_iterations > 1)} reached")
+                    return limit_reached(max_iterations)
                 self.report_work()
                 if iteration.step():
                     self.iterations += 1

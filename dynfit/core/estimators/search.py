@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynfit.core.data.record import Floats
-from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp
+from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp, limit_reached
 from dynfit.core.estimators.outcome import Outcome, outcome_at
 from dynfit.core.estimators.starts import spread_starts
 from dynfit.core.optimise.trust_region import TrustRegion
@@ -30,9 +30,15 @@ _TRIAL_STEPS = 20_000
 class Optimum:
     values: Floats
     objective: float
+    exact: bool
     stop: Stop
     stage: str
-    found: int = 1
+    iterations: int
+    found: int
+
+    def matches(self, other: "Optimum") -> bool:
+        # In an exact fit the objective is the logarithm of integration error, which differs from run to run.
+        return abs(self.objective - other.objective) < SAME_OBJECTIVE or (self.exact and other.exact)
 
 
 class Search:
@@ -50,11 +56,15 @@ class Search:
         self.random = np.random.default_rng(settings.seed)
         self.max_iterations = settings.max_iterations or DEFAULT_ITERATIONS
         self.optima: list[Optimum] = []
-        self.best: Point | None = None
+        self._best: TrustRegion | None = None
         self.starts = 0
         self.failures: list[str] = []
         self.out_of_time = False
         self._local_method = local_method
+
+    @property
+    def best(self) -> Point | None:
+        return None if self._best is None else self._best.point
 
     @contextlib.contextmanager
     def until_time_is_up(self) -> Iterator[None]:
@@ -65,7 +75,8 @@ class Search:
                 raise
             self.out_of_time = True
 
-    def fit(self, start: Floats, stage: str, max_iterations: int | None = None) -> None:
+    def fit(self, start: Floats, stage: str, first_iterations: int | None = None) -> None:
+        """`first_iterations` stops a slow start early. `finish_best` gives it the rest if it proves the best."""
         self.starts += 1
         self.objective.simulator.forget_magnitudes()
         try:
@@ -73,35 +84,41 @@ class Search:
         except ModelFailure as failure:
             self.failures.append(str(failure))
             return
-        stop = self.driver.run(local, min(self.max_iterations, max_iterations or self.max_iterations), stage)
-        self._note(local.point, stop, stage)
+        self._run(local, min(self.max_iterations, first_iterations or self.max_iterations), stage, found=1)
+
+    def finish_best(self) -> None:
+        if self._best is None or self._best.verdict() is not None:
+            return
+        best, others, self.optima = self.optima[0], self.optima[1:], []
+        try:
+            self._run(self._best, self.max_iterations - best.iterations, best.stage, best.found, best.iterations)
+        finally:
+            self.optima += others
+
+    def _run(self, local: TrustRegion, iterations: int, stage: str, found: int, earlier: int = 0) -> None:
+        before = self.driver.iterations
+        stop = self.driver.run(local, iterations, stage)
+        point, taken = local.point, earlier + self.driver.iterations - before
+        if earlier and taken == self.max_iterations and not stop.converged:
+            stop = limit_reached(taken)
+        exact = point.local.misfit < 100 * self.problem.accuracy * point.local.signal
+        self._note(Optimum(point.values, point.objective, exact, stop, stage, taken, found), local)
         if stop is self.driver.timed_out:
             raise TimeUp
 
-    def _note(self, point: Point, stop: Stop, stage: str) -> None:
-        end = Optimum(point.values, point.objective, stop, stage)
-        same = next((known for known in self.optima if self._same_fit(known, point)), None)
+    def _note(self, end: Optimum, local: TrustRegion) -> None:
+        same = next((known for known in self.optima if known.matches(end)), None)
         if same is not None:
-            same.found += 1
-            # The first to converge stands, so that the answer near the user's guess wins among equals.
-            if same.stop.converged or not (stop.converged or point.objective < same.objective):
+            same.found = end.found = same.found + end.found
+            # The first to converge stands, so that among equal fits the one that the guess led to is kept.
+            if same.stop.converged or not (end.stop.converged or end.objective < same.objective):
                 return
-            self.optima.remove(same)
-            end.found = same.found
-        self.optima.append(end)
-        self.optima.sort(key=lambda optimum: optimum.objective)
-        if self.optima[0] is end:
-            self.best = point
-
-    def _same_fit(self, known: Optimum, point: Point) -> bool:
-        # In an exact fit the objective is the logarithm of integration error, which differs from run to run.
-        exact = point.local.misfit < 100 * self.problem.accuracy * point.local.signal
-        best_exact = (
-            self.best is not None and self.best.local.misfit < 100 * self.problem.accuracy * self.best.local.signal
-        )
-        return abs(known.objective - point.objective) < SAME_OBJECTIVE or (
-            exact and best_exact and known is self.optima[0]
-        )
+        leads = not self.optima or same is self.optima[0] or end.objective < self.optima[0].objective
+        others = [known for known in self.optima if known is not same]
+        if leads:
+            self.optima, self._best = [end, *others], local
+        else:
+            self.optima = [others[0], *sorted([end, *others[1:]], key=lambda optimum: optimum.objective)]
 
     def centre(self) -> Floats:
         """The guess, with the best fit standing in where the guess is zero and so has no size."""
@@ -112,14 +129,16 @@ class Search:
         widths = decades * self.random.uniform(0.3, 1.0, count)
         return spread_starts(self.space, self.random, count, self.centre() if centre is None else centre, widths)
 
-    def screened(self, candidates: Floats, keep: int) -> list[Floats]:
-        """The candidates that fit best as they stand. One simulation is far cheaper than one fit."""
+    def screened(self, candidates: Floats, budget: float) -> list[Floats]:
+        """The candidates in order of their fit as they stand. One simulation is far cheaper than one fit."""
         values = np.full(len(candidates), math.inf)
         most_steps = _TRIAL_STEPS + (10 * self.best.steps if self.best else 50 * len(self.problem.record.times))
         for index, candidate in enumerate(candidates):
+            if self.driver.work > budget:
+                break
             with contextlib.suppress(ModelFailure):
                 values[index] = self.objective.value(candidate, most_steps)
-        return [candidates[index] for index in np.argsort(values)[:keep] if values[index] < math.inf]
+        return [candidates[index] for index in np.argsort(values) if values[index] < math.inf]
 
     def fit_many(self, count: int) -> None:
         """Starts 2 to `count`. They fill the space, unscreened, so the counts of the optima mean something."""

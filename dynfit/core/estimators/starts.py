@@ -8,6 +8,7 @@ from dynfit.core.statistics.space import Space
 # Bounds further apart than this ratio are taken to mean that the order of magnitude is unknown.
 _WIDE_RATIO = 100
 _SHARE_OF_SIGN_CHANGES = 0.15
+_SHARE_ALIKE = 0.75
 
 
 def latin_hypercube(random: np.random.Generator, count: int, size: int) -> Floats:
@@ -34,6 +35,10 @@ def spread_starts(space: Space, random: np.random.Generator, count: int, centre:
             elif upper <= 0:
                 around = -np.abs(around)
             points[index] = _inside(around, share, lower, upper, random)
+    # Experiments tend to resemble each other, so most points give a per-experiment parameter one value for all.
+    alike = np.flatnonzero(random.random(count) < _SHARE_ALIKE)
+    for columns in space.columns[1:]:
+        points[np.ix_(columns, alike)] = points[np.ix_(space.columns[0], alike)]
     return np.array([np.clip(space.coordinates(point), space.lower, space.upper) for point in points.T])
 
 

@@ -41,7 +41,7 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
 
 def condition_of(local: LocalModel) -> float:
     """The condition number of H'H, for the weighted sensitivities H."""
-    singular, _ = decompose(np.vstack([local.root, local.corner_rows]) if len(local.corners) else local.root)
+    singular, _ = decompose(local.all_rows)
     return float((singular[0] / singular[-1]) ** 2)
 
 

@@ -27,6 +27,7 @@ _SMALL_SLOPE = 2e-3
 # A step may cover this share of the way to a bound. Landing on it at once can switch off part of the model.
 _SHARE_TO_BOUND = 0.9
 _PUSHES_TO_REACH_BOUND = 2
+_CORRECTION_SHARE = 0.3
 
 CONVERGED = Stop(True, "step below tolerance")
 
@@ -65,8 +66,11 @@ class TrustRegion(Iteration):
         local = point.local
         if len(local.corners):
             return CorneredSteps(local, self.scale, self.below, self.above)
-        free = np.where(local.gradient > 0, self.below < 0, self.above > 0)
-        return QuadraticSteps(local, self.scale, free, rank_cutoff(self.objective.problem.accuracy))
+        return self._quadratic_steps(point)
+
+    def _quadratic_steps(self, point: Point) -> QuadraticSteps:
+        free = np.where(point.local.gradient > 0, point.coordinates > self.lower, point.coordinates < self.upper)
+        return QuadraticSteps(point.local, self.scale, free, rank_cutoff(self.objective.problem.accuracy))
 
     def iterate(self) -> Iterate:
         return Iterate(self.point.objective, self.point.values, {"radius": self.radius, "condition": self.condition})
@@ -98,7 +102,11 @@ class TrustRegion(Iteration):
             if step.gain < _NEGLIGIBLE_GAIN and (limited & (reach < 1)).any():
                 self.pushes[limited] = _PUSHES_TO_REACH_BOUND
                 continue
-            trial = self._try(step) if step.gain > 0 else None
+            trial = self._try(self.point, step) if step.gain > 0 else None
+            if trial and self.point.objective - trial.objective < 0.25 * step.gain:
+                trial = self._corrected(trial, step)
+            elif trial and step is self.steps.full and isinstance(self.steps, QuadraticSteps):
+                trial = self._lengthened(trial, step, lowest, highest)
             fall = self.point.objective - trial.objective if trial else -math.inf
             self._resize(step, fall)
             if trial and fall > 1e-4 * step.gain:
@@ -117,10 +125,30 @@ class TrustRegion(Iteration):
                 self._stall()
         return False
 
-    def _try(self, step: Step) -> Point | None:
+    def _corrected(self, trial: Point, step: Step) -> Point:
+        """A straight step leaves a curved valley. A short one from its end drops back in, which allows long steps."""
+        if len(trial.local.corners) or step.gain < _SMALL_GAIN:
+            return trial
+        lowest, highest = (_SHARE_TO_BOUND * (bound - trial.coordinates) for bound in (self.lower, self.upper))
+        correction = self._quadratic_steps(trial).within(_CORRECTION_SHARE * step.length, lowest, highest)
+        if correction.gain < 0.5 * min(trial.objective - self.point.objective + step.gain, 0.5 * trial.local.misfit**2):
+            return trial
+        corrected = self._try(trial, correction)
+        return corrected if corrected and corrected.objective < trial.objective else trial
+
+    def _lengthened(self, trial: Point, step: Step, lowest: Floats, highest: Floats) -> Point:
+        """With large residuals Gauss-Newton can overrate the curvature, and creep. The two slopes tell the true one."""
+        slope_left = float(trial.local.gradient @ step.change) / (-2 * step.gain)
+        if slope_left < 0.5 or step.gain > 0.01 * self.point.local.misfit**2:
+            return trial
+        factor = min(1 / max(1 - slope_left, 0.1), self.radius / step.length)
+        longer = self._try(self.point, step._replace(change=np.clip(factor * step.change, lowest, highest)))
+        return longer if longer and longer.objective < trial.objective else trial
+
+    def _try(self, start: Point, step: Step) -> Point | None:
         change = step.change
-        target = np.where(change <= self.below, self.lower, self.point.coordinates + change)
-        target = np.where(change >= self.above, self.upper, target)
+        target = np.where(change <= self.lower - start.coordinates, self.lower, start.coordinates + change)
+        target = np.where(change >= self.upper - start.coordinates, self.upper, target)
         try:
             return self.objective.point(target, most_steps=5000 + 30 * self.point.steps)
         except ModelFailure as failure:

@@ -39,10 +39,13 @@ class LocalModel:
     def is_finite(self) -> bool:
         return math.isfinite(self.gradient.sum() + self.column_norms.sum())
 
+    @property
+    def all_rows(self) -> Floats:
+        return np.vstack([self.root, self.corner_rows]) if len(self.corners) else self.root
+
     @functools.cached_property
     def column_norms(self) -> Floats:
-        rows = np.vstack([self.root, self.corner_rows]) if len(self.corners) else self.root
-        return np.asarray(np.hypot.reduce(rows, axis=0, initial=0.0))
+        return np.asarray(np.hypot.reduce(self.all_rows, axis=0, initial=0.0))
 
 
 @functools.lru_cache(maxsize=16)
