@@ -5,7 +5,8 @@ The names exported here are the whole public interface. Every submodule is inter
 
 from dynfit._client import Client
 from dynfit._local import fit
-from dynfit._types import Job, Result, TraceEntry
+from dynfit._stream import Stream
+from dynfit._types import Job, Result, StreamStatus, TraceEntry
 from dynfit.errors import DynfitError, InvalidJob, JobCancelled, JobFailed, ServiceError
 
 __version__ = "0.1.0"
@@ -19,6 +20,8 @@ __all__ = [
     "JobFailed",
     "Result",
     "ServiceError",
+    "Stream",
+    "StreamStatus",
     "TraceEntry",
     "__version__",
     "fit",

@@ -11,14 +11,17 @@ from urllib.parse import quote
 import httpx
 
 from dynfit._files import faults_of_data_file
-from dynfit._submission import DataFile, prepare
-from dynfit._types import DataSource, Job, JobSource, Result, TraceEntry
+from dynfit._stream import Stream, stream_path
+from dynfit._submission import DataFile, prepare, prepare_stream
+from dynfit._types import DataSource, Job, JobSource, Result, StreamStatus, TraceEntry
 from dynfit.errors import DynfitError, Fault, InvalidJob, JobCancelled, JobFailed, ServiceError
 
 _UNFINISHED = ("queued", "running")
 # Below the idle limit of common proxies, which would cut a longer request.
 _LONGEST_HOLD_SECONDS = 25.0
 _REPORT_SECONDS = 0.5
+# A service may have to compile a method for its first stream.
+_LOADING_SECONDS = 300.0
 _INVALID_CONTENT = "urn:dynfit:problem:invalid-content"
 
 
@@ -75,18 +78,24 @@ class Client:
 
     def trace(self, job_id: str) -> list[TraceEntry]:
         """The iterations so far, of a job in any state."""
-        entries: list[TraceEntry] = []
-        cursor: dict[str, Any] = {}
-        while True:
-            page = self._request("GET", f"{_job_path(job_id)}/trace", params=cursor)
-            entries += page["items"]
-            if page["next"] is None or not page["items"]:
-                return entries
-            cursor = {"after": page["next"]}
+        return self._pages(f"{_job_path(job_id)}/trace")
 
     def cancel(self, job_id: str) -> Job:
         """Ask for the job to stop, and return it as it then stands. A job that has ended is left as it is."""
         return cast(Job, self._request("POST", f"{_job_path(job_id)}/cancel", json={}))
+
+    def open_stream(self, document: JobSource) -> Stream:
+        """Start a stream from a dict or file with `model` and `estimator`. Raises InvalidJob where it is refused."""
+        status = self._request("POST", "/v1/streams", json=prepare_stream(document), hold=_LOADING_SECONDS)
+        return Stream(status, self._request, self._pages)
+
+    def stream(self, stream_id: str) -> Stream:
+        """A stream that exists, as it stands now."""
+        return Stream(self._request("GET", stream_path(stream_id)), self._request, self._pages)
+
+    def streams(self) -> list[StreamStatus]:
+        """Every stream on the service, newest first."""
+        return self._pages("/v1/streams")
 
     def close(self) -> None:
         self._http.close()
@@ -96,6 +105,16 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _pages(self, path: str) -> list[Any]:
+        items: list[Any] = []
+        cursor: dict[str, Any] = {}
+        while True:
+            page = self._request("GET", path, params=cursor)
+            items += page["items"]
+            if page["next"] is None or not page["items"]:
+                return items
+            cursor = {"after": page["next"]}
 
     def _result_of(self, ended: Job) -> Result:
         if ended["status"] == "failed":

@@ -42,15 +42,38 @@ def prepare(job: JobSource, data: DataSource | None) -> Submission:
         data = _take_source(settings, folder)
     else:
         settings = {key: value for key, value in settings.items() if key not in _DATA_SOURCES}
-    try:
-        document = _as_json({**document, "data": settings})
-    except RecursionError:
-        raise refusal("", "the job is nested too deeply, or contains itself") from None
+    document = _json_document({**document, "data": settings})
     if isinstance(data, str | os.PathLike):
         return Submission(document, DataFile(os.fspath(data), read_file(Path(data).expanduser())))
     if data is not None:
         document["data"]["columns"] = _json_columns(data)
     return Submission(document, None)
+
+
+def prepare_stream(source: JobSource) -> dict[str, Any]:
+    """A stream's document. A job's will do: of its `data`, all but the source is kept."""
+    document = dict(_load(source)[0])
+    if isinstance(document.get("data"), Mapping):
+        document = {key: value for key, value in document.pop("data").items() if key not in _DATA_SOURCES} | document
+    return _json_document(document)
+
+
+def as_step_columns(rows: Columns, pointer: str) -> dict[str, list[Any]]:
+    """Columns, or single values that make one row."""
+    if hasattr(rows, "items") and not any(_is_column(cells) for _, cells in rows.items()):
+        rows = {name: [cell] for name, cell in rows.items()}
+    return _json_columns(rows, pointer)
+
+
+def _is_column(cells: Any) -> bool:
+    return isinstance(cells, Iterable) and not isinstance(cells, str) and getattr(cells, "ndim", 1) > 0
+
+
+def _json_document(document: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        return dict(_as_json(document))
+    except RecursionError:
+        raise refusal("", "the job is nested too deeply, or contains itself") from None
 
 
 def _load(job: JobSource) -> tuple[Mapping[str, Any], Path]:
@@ -113,11 +136,11 @@ def _named(pairs: Iterable[tuple[Any, Any]], pointer: str) -> dict[str, Any]:
     return mapping
 
 
-def _json_columns(data: Any) -> dict[str, list[Any]]:
+def _json_columns(data: Any, pointer: str = "/data/columns") -> dict[str, list[Any]]:
     if not hasattr(data, "items"):
         raise TypeError(f"data must be a pandas frame, a dict of columns or a path, not {type(data).__name__}")
     pairs = [*_named_index(data), *data.items()]
-    return {name: _json_cells(name, cells) for name, cells in _named(pairs, "/data/columns").items()}
+    return {name: _json_cells(name, cells, pointer) for name, cells in _named(pairs, pointer).items()}
 
 
 def _named_index(data: Any) -> list[tuple[Any, Any]]:
@@ -127,7 +150,7 @@ def _named_index(data: Any) -> list[tuple[Any, Any]]:
     return [(name, data.index.get_level_values(name)) for name in names if name is not None and name not in columns]
 
 
-def _json_cells(name: str, cells: Any) -> list[Any]:
+def _json_cells(name: str, cells: Any, pointer: str) -> list[Any]:
     if _numpy_kind(cells) in ("m", "M"):
         cells = cells.astype(str)  # NumPy's tolist() would turn dates into counts of nanoseconds.
     if hasattr(cells, "isna"):
@@ -135,9 +158,7 @@ def _json_cells(name: str, cells: Any) -> list[Any]:
     elif hasattr(cells, "tolist"):
         cells = cells.tolist()
     if isinstance(cells, str | bytes | Mapping | Set) or not isinstance(cells, Iterable):
-        raise refusal(
-            pointer_to("data", "columns", name), f"column {quoted(name)} must be a list, with one value for each row"
-        )
+        raise refusal(pointer + pointer_to(name), f"column {quoted(name)} must be a list, with one value for each row")
     return [_json_cell(cell) for cell in cells]
 
 

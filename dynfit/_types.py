@@ -91,3 +91,19 @@ class Job(TypedDict):
     finished_at: str | None
     attempts: int
     error: str | None
+
+
+class StreamStatus(TypedDict):
+    """A stream after its last step. `apply` is None unless the model is external."""
+
+    id: str
+    name: str | None
+    method: str
+    rows: int
+    parameters: dict[str, ParameterEstimate]
+    apply: dict[str, float] | None
+    converged: bool
+    reason: str
+    warnings: list[ResultWarning]
+    created_at: str
+    updated_at: str

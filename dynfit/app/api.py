@@ -7,7 +7,7 @@ from dynfit import __version__
 from dynfit.app.dependencies import Service
 from dynfit.app.openapi import DocumentedApi
 from dynfit.app.problems import answer_errors_as_problems
-from dynfit.app.routes import catalogue, datasets, health, jobs
+from dynfit.app.routes import catalogue, datasets, health, jobs, streams
 
 
 def create_app(service: Service) -> FastAPI:
@@ -20,7 +20,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     answer_errors_as_problems(app)
-    for module in (jobs, datasets, catalogue, health):
+    for module in (jobs, streams, datasets, catalogue, health):
         app.include_router(module.router)
 
     @app.get("/", include_in_schema=False)

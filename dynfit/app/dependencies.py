@@ -1,5 +1,6 @@
 """What routes are given. All are coroutines, since FastAPI sends any other dependency through a thread."""
 
+import sys
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -12,6 +13,7 @@ from dynfit.app.dispatch import Dispatcher
 from dynfit.app.problems import Kind, Refused
 from dynfit.app.settings import Settings
 from dynfit.app.store.store import Store
+from dynfit.app.streaming import Streams
 from dynfit.app.waiting import Waiters
 
 LARGEST_PAGE = 1000
@@ -23,6 +25,7 @@ class Service:
     store: Store
     dispatcher: Dispatcher
     waiters: Waiters
+    streams: Streams
 
 
 class Paging(NamedTuple):
@@ -36,7 +39,7 @@ class Upload(NamedTuple):
     filename: str | None
 
 
-async def _service(request: Request) -> Service:
+async def service_of(request: Request) -> Service:
     service: Service = request.app.state.service
     return service
 
@@ -51,7 +54,11 @@ async def _paging(
 
 
 async def _json_body(request: Request) -> bytes:
-    body = await _whole_body(request)
+    return await read_json_body(request)
+
+
+async def read_json_body(request: Request, most_bytes: int = sys.maxsize) -> bytes:
+    body = await _whole_body(request, most_bytes)
     if _media_type(request) != "application/json":
         raise Refused(Kind.UNSUPPORTED_MEDIA_TYPE, "send JSON, with the header 'Content-Type: application/json'")
     return body
@@ -80,12 +87,12 @@ def _media_type(request: Request) -> str:
     return request.headers.get("Content-Type", "").partition(";")[0].strip().lower()
 
 
-async def _whole_body(request: Request) -> bytes:
-    return b"".join([chunk async for chunk in _limited_stream(request)])
+async def _whole_body(request: Request, most_bytes: int = sys.maxsize) -> bytes:
+    return b"".join([chunk async for chunk in _limited_stream(request, most_bytes)])
 
 
-async def _limited_stream(request: Request) -> AsyncGenerator[bytes, None]:
-    limit = (await _service(request)).settings.max_body_bytes
+async def _limited_stream(request: Request, most_bytes: int = sys.maxsize) -> AsyncGenerator[bytes, None]:
+    limit = min(most_bytes, (await service_of(request)).settings.max_body_bytes)
     declared, received = int(request.headers.get("Content-Length", 0)), 0
     async for chunk in request.stream():
         received += len(chunk)
@@ -94,7 +101,7 @@ async def _limited_stream(request: Request) -> AsyncGenerator[bytes, None]:
         yield chunk
 
 
-ServiceDep = Annotated[Service, Depends(_service)]
+ServiceDep = Annotated[Service, Depends(service_of)]
 PagingDep = Annotated[Paging, Depends(_paging)]
 JsonBodyDep = Annotated[bytes, Depends(_json_body)]
 UploadDep = Annotated[Upload, Depends(_upload)]

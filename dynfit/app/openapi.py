@@ -8,14 +8,21 @@ from pydantic.json_schema import models_json_schema
 from dynfit.app.problems import Problem
 from dynfit.core.examples import list_examples
 from dynfit.core.spec.job import JobDocument
+from dynfit.core.spec.stream import StreamDocument, StreamStep
 
 _REFERENCE = "#/components/schemas/{model}"
 
-JOB_DOCUMENT = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=JobDocument.__name__)}}}
+_BODIES = (JobDocument, StreamDocument, StreamStep)
+
+JOB_DOCUMENT, STREAM_DOCUMENT, STREAM_STEP = (
+    {"application/json": {"schema": {"$ref": _REFERENCE.format(model=body.__name__)}}} for body in _BODIES
+)
 
 
 def _completed(inferred: dict[str, Any]) -> dict[str, Any]:
-    _, added = models_json_schema([(JobDocument, "validation"), (Problem, "serialization")], ref_template=_REFERENCE)
+    _, added = models_json_schema(
+        [*((body, "validation") for body in _BODIES), (Problem, "serialization")], ref_template=_REFERENCE
+    )
     schemas = inferred["components"]["schemas"]
     if clashes := schemas.keys() & added["$defs"].keys():
         raise ValueError(f"an answer and the job document both have a model named {sorted(clashes)}")

@@ -14,8 +14,9 @@ from starlette.requests import ClientDisconnect
 
 from dynfit.app.store.database import UNAVAILABLE
 from dynfit.app.store.queries import storable
-from dynfit.app.store.records import DatasetInUse, KeyReused, NoResult, NotFound
+from dynfit.app.store.records import DatasetInUse, KeyReused, NoResult, NotFound, WrongRowCount
 from dynfit.core.faults import quoted
+from dynfit.core.streaming.state import UnreadableState
 from dynfit.errors import Fault, InvalidJob
 
 MEDIA_TYPE = "application/problem+json"
@@ -31,6 +32,8 @@ class Kind(Enum):
     METHOD_NOT_ALLOWED = 405, "Method not allowed"
     NO_RESULT = 409, "The job has no result"
     DATASET_IN_USE = 409, "The data set is in use"
+    WRONG_ROWS_BEFORE = 409, "The step does not follow the stream's last row"
+    UNREADABLE_STATE = 409, "The stream was stored by another version"
     BODY_TOO_LARGE = 413, "The body is too large"
     UNSUPPORTED_MEDIA_TYPE = 415, "Unsupported media type"
     INVALID_CONTENT = 422, "The job or its data are not valid"
@@ -67,6 +70,7 @@ _KIND_OF_ERROR: dict[type[Exception], Kind] = {
     NotFound: Kind.NOT_FOUND,
     NoResult: Kind.NO_RESULT,
     DatasetInUse: Kind.DATASET_IN_USE,
+    UnreadableState: Kind.UNREADABLE_STATE,
     KeyReused: Kind.IDEMPOTENCY_KEY_REUSED,
 }
 
@@ -78,7 +82,7 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def answer_errors_as_problems(app: FastAPI) -> None:
-    expected = (Refused, InvalidJob, RequestValidationError, HTTPException, ClientDisconnect)
+    expected = (Refused, InvalidJob, WrongRowCount, RequestValidationError, HTTPException, ClientDisconnect)
     for error_class in (*expected, *_KIND_OF_ERROR, *UNAVAILABLE, Exception):
         app.add_exception_handler(error_class, _answer)
 
@@ -89,6 +93,8 @@ async def _answer(request: Request, error: Exception) -> Response:
             return _simple_problem(error.kind, str(error))
         case InvalidJob():
             return _problem(Kind.INVALID_CONTENT, error.errors)
+        case WrongRowCount():
+            return _problem(Kind.WRONG_ROWS_BEFORE, [Fault("/rows_before", str(error))])
         case RequestValidationError():
             faults = [Fault("", f"{quoted(item['loc'][-1])}: {item['msg']}") for item in error.errors()]
             return _problem(Kind.INVALID_PARAMETER, faults)

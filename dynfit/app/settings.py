@@ -38,6 +38,7 @@ class Settings(BaseSettings):
     lease_seconds: float = Field(30, ge=2, le=86400)
     max_attempts: int = Field(3, ge=1)
     max_body_bytes: int = Field(256 * 2**20, ge=1)
+    step_seconds: float = Field(20, gt=0, le=3600)
     log_level: str = "INFO"
 
     @field_validator("database_url")

@@ -1,4 +1,4 @@
-"""Loads the numerical engine, which only worker processes do."""
+"""Loads the numerical engine in a worker process."""
 
 import gc
 import os

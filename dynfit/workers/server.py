@@ -19,6 +19,7 @@ from dynfit.app.dispatch import Dispatcher
 from dynfit.app.settings import Settings
 from dynfit.app.store.listener import listen_for_ends
 from dynfit.app.store.store import Store
+from dynfit.app.streaming import Streams
 from dynfit.app.waiting import Waiters
 from dynfit.errors import DynfitError
 from dynfit.workers.broker import BrokerDispatcher
@@ -60,7 +61,7 @@ def run_server(settings: Settings, store: Store, listener: socket.socket) -> Non
     waiters = Waiters(store.jobs)
     pool = None if settings.broker_url else LocalPool(settings, store.attempts, waiters.wake)
     dispatcher: Dispatcher = pool or BrokerDispatcher(settings)
-    server = _Server(Service(settings, store, dispatcher, waiters))
+    server = _Server(Service(settings, store, dispatcher, waiters, Streams(store.streams, settings.step_seconds)))
     with ExitStack() as stack:
         # uvicorn raises its signal again once it has stopped, which by default would skip the clean-up below.
         for number in (signal.SIGINT, signal.SIGTERM):

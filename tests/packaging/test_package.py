@@ -29,11 +29,14 @@ def imports_under(folder):
 
 def test_the_public_names():
     # These are promised for ever: add with care, and never remove.
-    promised = {"Client", "fit", "Job", "Result", "TraceEntry", "__version__"}
+    promised = {"Client", "fit", "Job", "Result", "Stream", "StreamStatus", "TraceEntry", "__version__"}
     promised |= {"DynfitError", "InvalidJob", "JobCancelled", "JobFailed", "ServiceError"}
     assert set(dynfit.__all__) == promised
     methods = {name for name in vars(dynfit.Client) if not name.startswith("_")}
-    assert methods == {"fit", "submit", "status", "wait", "result", "trace", "cancel", "close"}
+    of_jobs = {"fit", "submit", "status", "wait", "result", "trace", "cancel"}
+    assert methods == of_jobs | {"open_stream", "stream", "streams", "close"}
+    methods = {name for name in vars(dynfit.Stream) if not name.startswith("_")}
+    assert methods == {"id", "rows", "parameters", "apply", "step", "result", "trace", "delete"}
 
 
 def test_the_client_needs_only_httpx():

@@ -121,7 +121,7 @@ def test_a_wrong_method_lists_the_right_ones(api):
 
 
 def list_jobs_in_process(store):
-    app = create_app(Service(Settings(), store, dispatcher=None, waiters=None))
+    app = create_app(Service(Settings(), store, dispatcher=None, waiters=None, streams=None))
 
     async def request():
         async with httpx.AsyncClient(transport=httpx.ASGITransport(app, raise_app_exceptions=False)) as client:

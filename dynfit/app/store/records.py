@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from dynfit.core.data.readers import Reading
 from dynfit.core.faults import quoted
+from dynfit.core.spec.result import ParameterEstimate, ResultWarning
 from dynfit.errors import DynfitError
 
 Item = TypeVar("Item")
@@ -28,6 +29,10 @@ class DatasetInUse(DynfitError):
 
 class KeyReused(DynfitError):
     """The idempotency key came before with another document."""
+
+
+class WrongRowCount(DynfitError):
+    """A step's `rows_before` is not the count of the stream's rows."""
 
 
 class Status(StrEnum):
@@ -69,6 +74,22 @@ class Dataset(BaseModel):
     columns: list[str]
     read_as: Reading
     created_at: datetime
+
+
+class Stream(BaseModel):
+    id: str
+    name: str | None
+    method: str
+    rows: int = Field(description="How many rows it has accepted: the `rows_before` of the next step.")
+    parameters: dict[str, ParameterEstimate]
+    apply: dict[str, float] | None = Field(
+        description="For an external model, the values for the simulator's next step."
+    )
+    converged: bool
+    reason: str
+    warnings: list[ResultWarning]
+    created_at: datetime
+    updated_at: datetime
 
 
 class Page(BaseModel, Generic[Item]):

@@ -5,6 +5,7 @@ from dynfit.app.store.attempts import AttemptStore
 from dynfit.app.store.database import Database
 from dynfit.app.store.datasets import DatasetStore
 from dynfit.app.store.jobs import JobStore
+from dynfit.app.store.streams import StreamStore
 
 
 class Store:
@@ -12,4 +13,5 @@ class Store:
         self.database = database
         self.datasets = DatasetStore(database)
         self.jobs = JobStore(database)
+        self.streams = StreamStore(database)
         self.attempts = AttemptStore(database, settings.lease_seconds, settings.max_attempts)

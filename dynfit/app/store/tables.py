@@ -56,12 +56,12 @@ def _identity() -> list[Column[Any]]:
     ]
 
 
-def _job_content(name: str, *keys: Column[Any]) -> Table:
-    """JSON kept as text, so that its order is kept, and apart from the job's row, which each heartbeat rewrites."""
+def _content(owner: str, name: str, *keys: Column[Any]) -> Table:
+    """JSON kept as text, so that its order is kept, and apart from the owner's row, which is often rewritten."""
     return Table(
         name,
         metadata,
-        Column("job_id", ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+        Column(f"{owner}_id", ForeignKey(f"{owner}s.id", ondelete="CASCADE"), primary_key=True),
         *keys,
         Column("format", Integer, nullable=False, default=FORMAT),
         Column("body", Text, nullable=False),
@@ -102,6 +102,21 @@ jobs = Table(
     sqlite_autoincrement=True,
 )
 
-documents = _job_content("documents")
-results = _job_content("results")
-trace_entries = _job_content("trace_entries", Column("iteration", BigInteger, primary_key=True))
+documents = _content("job", "documents")
+results = _content("job", "results")
+trace_entries = _content("job", "trace_entries", Column("iteration", BigInteger, primary_key=True))
+
+streams = Table(
+    "streams",
+    metadata,
+    *_identity(),
+    Column("row_count", BigInteger, nullable=False),
+    Column("step_count", BigInteger, nullable=False),
+    Column("fingerprint", String(64)),
+    Column("answer", Text, nullable=False),
+    Column("state", LargeBinary, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+stream_documents = _content("stream", "stream_documents")
+stream_trace_entries = _content("stream", "stream_trace_entries", Column("iteration", BigInteger, primary_key=True))

@@ -75,6 +75,11 @@ def make_record(model: Model, data: Data, table: Table) -> Record:
     return _Binding(model, data, table).record()
 
 
+def make_piece(model: Model, data: Data, table: Table, t0: float | None, last_time: float | None) -> Record:
+    """A stream's next rows, in the order given. `last_time` is that of the row before, and None at the start."""
+    return _PieceBinding(model, data, table).piece(t0, last_time)
+
+
 class _Binding:
     def __init__(self, model: Model, data: Data, table: Table) -> None:
         self.model, self.data, self.table = model, data, table
@@ -88,11 +93,7 @@ class _Binding:
     def record(self) -> Record:
         model = self.model
         self._check_columns_exist()
-        times = self._numbers(self.time_column)
-        self._require(~np.isnan(times), self.time_column, "the time is missing")
-        inputs = np.empty((self.table.rows, len(model.inputs)))
-        for index, name in enumerate(model.inputs):
-            inputs[:, index] = self._numbers(name)
+        times, inputs = self._times(), self._inputs()
         observed, stated_sd = np.full((2, self.table.rows, len(model.outputs)), np.nan)
         for index, (name, output) in enumerate(model.outputs.items()):
             observed[:, index], stated_sd[:, index] = self._measurements(name, output.noise)
@@ -115,6 +116,17 @@ class _Binding:
                     raise refusal(self._place(name), f"the input {quoted(name)} has no values{where}")
         rows = np.concatenate(order)
         return Record(series, times[rows], inputs[rows], observed[rows], stated_sd[rows])
+
+    def _times(self) -> Floats:
+        times = self._numbers(self.time_column)
+        self._require(~np.isnan(times), self.time_column, "the time is missing")
+        return times
+
+    def _inputs(self) -> Floats:
+        inputs = np.empty((self.table.rows, len(self.model.inputs)))
+        for index, name in enumerate(self.model.inputs):
+            inputs[:, index] = self._numbers(name)
+        return inputs
 
     def _check_columns_exist(self) -> None:
         wanted = [
@@ -200,3 +212,44 @@ class _Binding:
             times = t0 + steps * step
         self._require(times >= t0, self.time_column, f"the time lies before t0 = {t0:g}", rows)
         return times
+
+
+class _PieceBinding(_Binding):
+    """Any column may be empty in a piece, since its values may be in others. Faults point into the step."""
+
+    def piece(self, t0: float | None, last_time: float | None) -> Record:
+        model, rows = self.model, np.arange(self.table.rows)
+        self._check_columns_exist()
+        times, inputs = self._times(), self._inputs()
+        t0 = float(times[0]) if t0 is None else t0
+        times = self._checked_times(times, t0, rows)
+        if last_time is None:
+            for name, values in zip(model.inputs, inputs.T, strict=True):
+                self._require(~np.isnan(values[:1]), name, "a stream's first row needs a value of every input")
+        elif times[0] < last_time:
+            cause = f"the time goes back: the stream has reached {last_time:.15g}"
+            self._require(times[:1] >= last_time, self.time_column, cause)
+        cause = "the time goes back; a stream takes rows in the order of time"
+        self._require(times[1:] >= times[:-1], self.time_column, cause, rows[1:])
+        observed, stated_sd = np.empty((2, self.table.rows, len(model.outputs)))
+        for index, (name, output) in enumerate(model.outputs.items()):
+            observed[:, index], stated_sd[:, index] = self._measurements(name, output.noise)
+        return Record([Series(None, t0, slice(0, len(rows)), {})], times, inputs, observed, stated_sd)
+
+    def _check_columns_exist(self) -> None:
+        names, outputs = self.table.names, self.model.outputs
+        used = [*self.model.inputs, *outputs, *(one.noise.sd_column for one in outputs.values() if one.noise.sd_column)]
+        faults = [
+            Fault("/columns", f"the step has no column {quoted(name)}{suggestion(name, names)}")
+            for name in dict.fromkeys([self.time_column, *used])
+            if name not in names
+        ]
+        if self.data.time_column is None and self.time_column not in ("t", "time") and self.time_column in used:
+            faults.append(Fault("/columns", "the step has no column 't' or 'time', and the stream no time_column"))
+        if self.experiment_column is not None and self.experiment_column not in used:
+            faults.append(Fault("/columns/experiment", "a stream is one experiment, so it takes no such column"))
+        if faults:
+            raise InvalidJob(faults)
+
+    def _place(self, name: str, *row: int) -> str:
+        return pointer_to("columns", name, *row)

@@ -1,0 +1,77 @@
+"""The document that opens a stream, and the steps that feed it."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field, PlainValidator, ValidationError
+
+from dynfit.core.faults import quoted
+from dynfit.core.spec.base import Number, Part, Whole, invalid
+from dynfit.core.spec.job import MOST_FAULTS, Column, Data, JobDocument, Solver, _fault
+from dynfit.core.spec.methods import Estimator
+from dynfit.core.spec.model import Model, Noise, Output, Parameter
+from dynfit.errors import InvalidJob
+
+Parsed = TypeVar("Parsed", bound=Part)
+
+
+class ExternalOutput(Part):
+    """An output of the client's simulator, which the data column of the same name measures."""
+
+    noise: Noise = Noise()
+
+
+class ExternalModel(Part):
+    """A simulator that the client runs. dynfit sees only its outputs."""
+
+    kind: Literal["external"]
+    parameters: dict[str, Parameter] = Field(min_length=1)
+    outputs: dict[str, ExternalOutput] = Field(min_length=1)
+
+    @classmethod
+    def describe_unknown(cls, key: str) -> str:
+        if key in Model.model_fields:
+            return f"an external model lists only parameters and outputs; {quoted(key)} stays in your simulator"
+        return super().describe_unknown(key)
+
+    def placeholder(self) -> Model:
+        """A model with the same parameters, outputs and noise, whose own values are never used."""
+        outputs = {name: Output(value=0.0, noise=output.noise) for name, output in self.outputs.items()}
+        return Model(parameters=self.parameters, outputs=outputs)
+
+
+def _model(value: Any) -> Model | ExternalModel:
+    external = isinstance(value, dict) and value.get("kind") == "external"
+    return ExternalModel.model_validate(value) if external else Model.model_validate(value)
+
+
+class StreamDocument(Part):
+    name: str | None = Field(None, max_length=500)
+    model: Annotated[Model | ExternalModel, PlainValidator(_model, json_schema_input_type=Model | ExternalModel)]
+    estimator: Estimator = Field(description="A method that can take rows one by one. `time_limit` is for each step.")
+    t0: Number | None = Field(None, description="The time of the initial values. Default: the first row's.")
+    time_column: str | None = Field(None, description="Default: `t`, then `time`, then the first column.")
+    solver: Solver = Solver()
+
+    @classmethod
+    def precheck(cls, value: dict[Any, Any]) -> None:
+        if "data" in value:
+            raise invalid("a stream gets its data in steps; t0 and time_column stand beside the model", "data")
+
+    def as_job(self) -> JobDocument:
+        """The job that has the same model and method, and no rows."""
+        model = self.model.placeholder() if isinstance(self.model, ExternalModel) else self.model
+        data = Data(columns={}, t0=self.t0, time_column=self.time_column)
+        return JobDocument(model=model, data=data, solver=self.solver, estimator=self.estimator)
+
+
+class StreamStep(Part):
+    rows_before: Whole = Field(description="How many rows the stream has accepted so far.")
+    columns: dict[str, Column] = Field(description="The new rows: name to list, with null for a missing value.")
+    simulated: dict[str, Column] | None = Field(None, description="An external model's outputs at those rows.")
+
+
+def parse_part(kind: type[Parsed], raw: object) -> Parsed:
+    try:
+        return kind.model_validate(raw)
+    except ValidationError as error:
+        raise InvalidJob(_fault(details) for details in error.errors()[:MOST_FAULTS]) from None
