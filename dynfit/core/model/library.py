@@ -13,8 +13,8 @@ from dynfit.core.model.equations import Symbolic, Symbols
 from dynfit.core.model.tape import Tape
 from dynfit.core.native.struct import Ints, Struct
 
-# Past this many operations, optimising the code would take longer than it could save.
-_MOST_OPTIMISED = 12_000
+# Optimising takes time that grows faster than the code: past this many lines it would cost more than a second.
+_MOST_OPTIMISED = 15_000
 
 
 class Map(Struct):
@@ -105,13 +105,14 @@ class Library:
         self.context_size = self.prepared_start + len(hoisted)
         functions = [function_text(f"f{k}", tape, routine, stored, strict) for k, routine in enumerate(routines)]
         functions.append(function_text("prepare", tape, Routine(hoisted, [], []), {}, strict))
+        text = module_text(functions)
         machine = _host().create_target_machine(
             cpu=llvm.get_host_cpu_name(),
             features=_host_features(),
-            opt=1 if len(tape.nodes) <= _MOST_OPTIMISED else 0,
+            opt=1 if text.count("\n") <= _MOST_OPTIMISED else 0,
             jit=True,
         )
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(module_text(functions)), machine)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         self._engine.finalize_object()
         self.prepare.values = self._engine.get_function_address("prepare")
         for number, (_, compiled, fields) in enumerate(self._routines):

@@ -35,13 +35,18 @@ def decompose(matrix: Floats) -> tuple[Floats, Floats]:
         matrix = np.vstack([matrix, np.zeros((size - len(matrix), size))])
     if size == 0:
         return np.zeros(0), np.zeros((0, 0))
-    _, singular, directions, _ = lapack.dgesvd(matrix, full_matrices=0)
+    _, singular, directions, failed = lapack.dgesdd(matrix, full_matrices=0)
+    if failed:
+        _, singular, directions, _ = lapack.dgesvd(matrix, full_matrices=0)
     return singular, directions
 
 
 def condition_of(local: LocalModel) -> float:
     """The condition number of H'H, for the weighted sensitivities H."""
-    singular, _ = decompose(local.all_rows)
+    rows = local.all_rows
+    if len(rows) < rows.shape[1]:
+        return math.inf
+    singular = lapack.dgesdd(rows, compute_uv=0)[1]
     return float((singular[0] / singular[-1]) ** 2)
 
 
