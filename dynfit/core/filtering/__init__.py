@@ -1,0 +1,1 @@
+"""What the Kalman family and the other recursive methods share."""
