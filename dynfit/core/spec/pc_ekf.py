@@ -1,1 +1,137 @@
 """The settings of the polynomial-chaos Kalman filter."""
+
+import ast
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dynfit.core.faults import pointer_to, quoted
+from dynfit.core.model.parser import ExpressionError, parse
+from dynfit.core.spec.base import Count, Flag, invalid
+from dynfit.core.spec.model import Event, Model
+from dynfit.core.spec.settings import Settings
+from dynfit.errors import Fault
+
+MOST_TERMS, MOST_POINTS = 1000, 5000
+# The default order is the highest up to 4 that needs no more terms than this, and never below 2.
+_USUAL_TERMS = 130
+
+
+class PcEkfSettings(Settings):
+    """The polynomial-chaos Kalman filter: posterior densities of a few parameters from a few runs of the model."""
+
+    honours: ClassVar[frozenset[str]] = frozenset({"process_sd", "initial_sd"})
+
+    method: Literal["pc_ekf"]
+    mode: Literal["batch", "sequential"] | None = Field(
+        None, description="The whole record at once, or row by row. Default: `batch`, unless there is process noise."
+    )
+    order: Count | None = Field(None, description="The polynomials' total degree. Default: 4, less for many unknowns.")
+    points: Count | None = Field(None, le=MOST_POINTS, description="Collocation points. Default: twice the terms.")
+    max_iterations: Count | None = Field(None, description="The most passes in batch mode.")
+    as_published: Flag = Field(False, description="Use the printed update, whose intervals are too narrow.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_iterations is not None and self.as_published:
+            raise invalid("the published method does not iterate; leave out as_published", "max_iterations")
+        return self
+
+    def is_sequential(self, noisy: bool) -> bool:
+        return self.mode == "sequential" or (self.mode is None and noisy)
+
+    def order_and_points(self, dimensions: int, noisy: bool) -> tuple[int, int]:
+        """With process noise only a mean and a covariance outlast a row, and order 2 gives those."""
+        terms = min(_USUAL_TERMS, self.points / 2 if self.points else math.inf)
+        orders = () if noisy else (4, 3)
+        order = self.order or next((order for order in orders if math.comb(dimensions + order, order) <= terms), 2)
+        return order, self.points or 2 * math.comb(dimensions + order, order)
+
+    def size_refusal(self, dimensions: int, noisy: bool) -> Fault | None:
+        basis = f"{dimensions:,} uncertain quantit{'y' if dimensions == 1 else 'ies'}"
+        instead = "; lower the order, fix some parameters, or use method 'enkf' or 'auto'"
+        # The exact count would itself take too long to find.
+        if min(dimensions, self.order or 0) > 100:
+            return Fault("/estimator/order", f"order {self.order:,} in {basis} needs over 1e58 terms{instead}")
+        order, points = self.order_and_points(dimensions, noisy)
+        terms = math.comb(dimensions + order, order)
+        count = str(terms) if terms < 1e15 else f"over 1e{len(str(terms)) - 1}"
+        if terms > MOST_TERMS:
+            detail = f"order {order} in {basis} needs {count} terms, and the limit is {MOST_TERMS}{instead}"
+            return Fault("/estimator/order", detail)
+        # Without a spare point the polynomials' own error could not be measured.
+        if points < (least := terms + (not self.as_published)):
+            detail = (
+                f"order {order} in {basis} has {terms} terms, which need at least {least} points; {2 * terms} is usual"
+            )
+            return Fault("/estimator/points", detail)
+        return None
+
+    def stream_refusal(self) -> Fault | None:
+        detail = "pc_ekf takes the whole record at once, unless its mode is 'sequential'"
+        return None if self.mode == "sequential" else Fault("/estimator/mode", detail)
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        driven = [name for name, state in model.states.items() if state.process_sd not in (None, 0)]
+        sequential = self.is_sequential(bool(driven))
+        if driven and (self.as_published or not sequential):
+            detail = "only mode 'sequential' without as_published can use process_sd; so can method 'implicit'"
+            yield Fault(pointer_to("model", "states", driven[0], "process_sd"), detail)
+        if sequential and self.max_iterations is not None:
+            yield Fault("/estimator/max_iterations", "mode 'sequential' takes each row once; mode 'batch' iterates")
+        yield from _noise_refusals(model)
+        if sequential or self.as_published:
+            yield from _unknown_noise_refusals(model, events, "prediction_error" if driven else "auto")
+        states = [state for state in model.states.values() if driven or state.initial_sd not in (None, 0)]
+        dimensions = sum(not one.fixed for one in model.parameters.values()) + sum(one.size or 1 for one in states)
+        if fault := self.size_refusal(dimensions, bool(driven)):
+            yield fault
+
+
+def _noise_refusals(model: Model) -> Iterator[Fault]:
+    for name, output in model.outputs.items():
+        place, instead = pointer_to("model", "outputs", name, "noise"), "; method 'auto' can"
+        if output.noise.distribution not in ("normal", "lognormal"):
+            yield Fault(f"{place}/distribution", f"pc_ekf cannot use {output.noise.distribution} noise{instead}")
+        if output.noise.detection_limit is not None:
+            yield Fault(f"{place}/detection_limit", f"pc_ekf cannot use censored values{instead}")
+
+
+def _unknown_noise_refusals(model: Model, events: Mapping[str, Event], able: str) -> Iterator[Fault]:
+    """A single Kalman update learns only what moves the forecast."""
+    instead = f"; method {able!r} can" + (", and so can pc_ekf in its default batch mode" if able == "auto" else "")
+    for name, output in model.outputs.items():
+        noise = output.noise
+        if noise.sd is None and noise.sd_column is None and noise.distribution in ("normal", "lognormal"):
+            detail = f"{quoted(name)} needs an sd, which a Kalman update cannot estimate{instead}"
+            yield Fault(pointer_to("model", "outputs", name), detail)
+    states, outputs = model.states.values(), model.outputs.values()
+    sds = [*(output.noise.sd for output in outputs), *(sd for one in states for sd in (one.process_sd, one.initial_sd))]
+    moving = [
+        *(output.value for output in outputs),
+        *(text for one in states for text in (one.initial, one.rate, one.next)),
+    ]
+    for event in events.values():
+        moving += [*(event.at if isinstance(event.at, list) else [event.at]), event.every, event.until, event.when]
+        moving += event.set.values()
+    only_in_sds = _names_in(sds, model) - _names_in(moving, model)
+    for name, parameter in model.parameters.items():
+        if name in only_in_sds and not parameter.fixed:
+            detail = f"{quoted(name)} sets only an sd, which a Kalman update cannot estimate{instead}"
+            yield Fault(pointer_to("model", "parameters", name), detail)
+
+
+def _names_in(expressions: Iterable[str | float | None], model: Model) -> set[str]:
+    """Through the definitions too. A faulty expression is reported where the model is built."""
+    names: set[str] = set()
+    waiting = list(expressions)
+    while waiting:
+        if isinstance(text := waiting.pop(), str):
+            with contextlib.suppress(ExpressionError):
+                new = {node.id for node in ast.walk(parse(text)) if isinstance(node, ast.Name)} - names
+                names |= new
+                waiting += map(model.definitions.get, new)
+    return names
