@@ -17,8 +17,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
+from dynfit.app.loading import Loader
 from dynfit.app.store.queries import new_id
 from dynfit.app.store.records import Page, Stream, WrongRowCount
 from dynfit.app.store.streams import Checkpoint, StreamStore
@@ -56,8 +55,7 @@ class Streams:
     def __init__(self, store: StreamStore, step_seconds: float) -> None:
         self._store, self._step_seconds = store, step_seconds
         self._threads = ThreadPoolExecutor(_THREADS, "stream")
-        self._loader = ThreadPoolExecutor(1, "stream-loader")
-        self._loaded: set[str] = set()
+        self._loader = Loader()
         self._turns: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
         # A thread takes a stream out while it works on it, so one that fails half way is simply not put back.
         self._kept: OrderedDict[str, _Kept] = OrderedDict()
@@ -90,19 +88,11 @@ class Streams:
         try:
             return await loop.run_in_executor(self._threads, work, *arguments)
         except _NotLoaded as missing:
-            await loop.run_in_executor(self._loader, self._load, *missing.args)
+            await self._loader.load(*missing.args)
         return await loop.run_in_executor(self._threads, work, *arguments)
 
-    def _load(self, method: str) -> None:
-        import dynfit.core.streaming.live  # noqa: F401  # Here, so that a server without streams never loads the engine.
-        from dynfit.core.estimators.registry import load_recursion
-
-        load_recursion(method)
-        threadpool_limits(1)  # As in a worker, whose arithmetic a stream must repeat.
-        self._loaded.add(method)
-
     def _build(self, document: StreamDocument) -> "LiveStream":
-        if document.estimator.method not in self._loaded:
+        if document.estimator.method not in self._loader.loaded:
             raise _NotLoaded(document.estimator.method)
         from dynfit.core.streaming.live import LiveStream
 

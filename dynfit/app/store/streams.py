@@ -39,6 +39,7 @@ class StreamStore:
     def advance(self, stream_id: str, rows_before: int, checkpoint: Checkpoint, entry: TraceEntry | None) -> bool:
         """False, with nothing changed, if the stream is gone or has moved on from `rows_before`."""
         values = {"stream": stream_id, "rows_before": rows_before} | checkpoint._asdict()
+        # A lone statement commits itself, which saves two round trips.
         with self._database.write() if entry else self._database.read() as connection:
             advanced = bool(connection.execute(_ADVANCE, values).rowcount)
             if advanced and entry:

@@ -22,11 +22,8 @@ def recursion(problem: Problem, settings: RcpeSettings, report_work: Callable[[i
 def estimate(problem: Problem, settings: RcpeSettings, driver: Driver) -> Outcome:
     search = recursion(problem, settings, driver.report_work)
     outcome = run_recursion(search, driver)
-    if search.fails_at_base():
-        raise JobFailed(
-            f"the model cannot be computed at row {search.bank.ended_at[search.bank.runs]} with each parameter at its "
-            "lower bound (or 0), which is where rcpe starts; give lower bounds at which it can"
-        )
+    if failure := search.failure_at_base():
+        raise JobFailed(failure)
     # A job has the whole record, so its fit is that of a plain simulation, as for the other methods.
     with driver.overtime(), contextlib.suppress(ModelFailure):
         simulator = Simulator(problem, driver.report_work, differentiate=False)

@@ -17,17 +17,18 @@ _MOST_PERMUTATIONS = 120
 _FORGETTINGS = (0.999, 0.9997, 0.997, 0.99)
 _WEIGHTS = (1e5, 1e3)
 _GAINS = (1.0, 0.2, 5.0, 0.04, 0.008)
+_DECADES = 3.0
 _PUBLISHED_FORGETTING, _PUBLISHED_WEIGHT = 0.9999, 1e6
 
 
 class Candidate(NamedTuple):
-    """`gain` is None where the scale is fixed, and `relative` says that the weight is still to be put in units."""
+    """`gains` is None where the scale is fixed, and `relative` says that the weight is still to be put in units."""
 
     order: tuple[int, ...]
     forgetting: float
     weight: float
     relative: bool
-    gain: float | None
+    gains: Floats | float | None
 
 
 @functools.lru_cache(maxsize=64)
@@ -40,8 +41,9 @@ def _orders(count: int, seed: int) -> list[tuple[int, ...]]:
     return list(orders)
 
 
-def list_candidates(settings: RcpeSettings, count: int, most: int) -> list[Candidate]:
-    """At most `most`, for `count` parameters. Each tuning is tried with every permutation before the next tuning."""
+def list_candidates(settings: RcpeSettings, space: Space, most: int) -> list[Candidate]:
+    """Each tuning is tried with every permutation before the next tuning, until there are `most` candidates."""
+    count = space.size
     given = None if settings.permutation is None else tuple(place - 1 for place in settings.permutation)
     if settings.as_published:
         forgetting, weight = settings.forgetting or _PUBLISHED_FORGETTING, settings.weight or _PUBLISHED_WEIGHT
@@ -58,7 +60,17 @@ def list_candidates(settings: RcpeSettings, count: int, most: int) -> list[Candi
         for (_, forgetting), (_, weight), (_, gain) in tunings
         for order in ([given] if given else _orders(count, settings.seed))
     )
-    return list(itertools.islice(candidates, most))
+    grid = list(itertools.islice(candidates, most))
+    unbounded = ~np.isfinite(space.upper)
+    if grid[0].gains is None or not unbounded.any():
+        return grid
+    # Without an upper bound a parameter's size is anyone's guess, so the room that is left goes to other sizes.
+    shifts = np.random.default_rng(settings.seed).uniform(
+        -_DECADES, _DECADES, (min(most - len(grid), 3 * len(grid)), count)
+    )
+    return grid + [
+        one._replace(gains=one.gains * 10 ** (shift * unbounded)) for one, shift in zip(itertools.cycle(grid), shifts)
+    ]
 
 
 def default_taps(parameters: int, outputs: int) -> Floats:

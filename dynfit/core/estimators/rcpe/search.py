@@ -11,6 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dynfit.core.data.record import Floats
+from dynfit.core.estimators.driver import Stop
+from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.rcpe.candidates import MOST_RUNS, list_candidates
 from dynfit.core.estimators.rcpe.kernel import BLOWN_UP, COUNT, IDLE, RUNNING, SQUARES
 from dynfit.core.estimators.rcpe.windows import EXACT, Estimate, WindowedRuns
@@ -22,6 +24,8 @@ _MOST_CHALLENGERS = 6
 _MOST_NUMBERS = 2**18
 # Twice the log of the likelihood ratio that a challenger needs.
 _CLEARLY_BETTER = 2.0
+# An estimate that has beaten the challengers of so many windows has settled, however its run moved on.
+_WINDOWS_TO_SETTLE = 3
 # Once the kept estimate is exact, runs with so many times its error cannot matter.
 _HOPELESS = 100.0
 # Data that come to vary so many times more than they did have outgrown the runs' units.
@@ -34,7 +38,7 @@ class Search(WindowedRuns):
     def __init__(self, problem: Problem, settings: RcpeSettings, report_work: Callable[[int], None]) -> None:
         n = problem.space.size
         numbers = (n * len(problem.noises)) ** 2 + problem.model.kernels.states
-        candidates = list_candidates(settings, n, min(MOST_RUNS, max(1, _MOST_NUMBERS // numbers)))
+        candidates = list_candidates(settings, problem.space, min(MOST_RUNS, max(1, _MOST_NUMBERS // numbers)))
         count = 0 if settings.as_published else min(len(candidates), _MOST_CHALLENGERS)
         super().__init__(problem, settings, report_work, candidates, 1 + count)
         cells = self.state["challengers"] = np.zeros((count, Estimate.length(n)))
@@ -78,7 +82,7 @@ class Search(WindowedRuns):
     def _keep_the_best(self, squares: Floats) -> None:
         bank, holder = self.bank, self.bank.runs
         best = holder + 1 + int(np.argmin(squares[holder + 1 :]))
-        count = max(bank.tallies[best, COUNT], 1)
+        count = max(bank.tallies[holder:, COUNT].max(), 1)
         # Differences as small as rounding, as while the system rests, say nothing.
         margin = _CLEARLY_BETTER * squares[best] / count + count * (1e-14 * self.spread()) ** 2
         if squares[best] + margin < squares[holder]:
@@ -87,6 +91,8 @@ class Search(WindowedRuns):
             self._hold(holder, self.kept.values, best)
         elif bank.status[holder] == RUNNING:
             self.kept.tally += bank.tallies[holder]
+            if self.kept.tally[COUNT] >= _WINDOWS_TO_SETTLE * count:
+                self.kept.source[3] = 0.0
         else:
             self.kept.tally[:] = 0.0
         bank.status[holder + 1 :] = IDLE
@@ -97,14 +103,25 @@ class Search(WindowedRuns):
         bank.last_errors[copy] = 0.0
 
     def blown_up_at(self) -> int | None:
-        bank, source = self.bank, int(self.kept.source[0])
-        if source >= 0:
-            return int(bank.ended_at[source]) if bank.status[source] == BLOWN_UP else None
+        """In a search most runs are expected to, so only the last one matters."""
+        bank = self.bank
         return int(bank.ended_at[: bank.runs].max()) if (bank.status[: bank.runs] == BLOWN_UP).all() else None
 
     def halted(self) -> bool:
         bank = self.bank
         return not (bank.status[: 1 if self.settings.as_published else None] == RUNNING).any()
 
-    def fails_at_base(self) -> bool:
-        return bool(self.kept.source[0] < 0 and self.bank.status[self.bank.runs] == BLOWN_UP and self.halted())
+    def failure_at_base(self) -> str | None:
+        bank = self.bank
+        if not (self.kept.source[0] < 0 and bank.status[bank.runs] == BLOWN_UP and self.halted()):
+            return None
+        return (
+            f"the model cannot be computed at row {bank.ended_at[bank.runs]} with each parameter at its lower bound "
+            "(or 0), which is where rcpe starts; give lower bounds at which it can"
+        )
+
+    def outcome(self) -> Outcome:
+        outcome = super().outcome()
+        if failure := self.failure_at_base():
+            outcome.stop = Stop(False, failure)
+        return outcome

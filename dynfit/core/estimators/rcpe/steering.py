@@ -23,7 +23,7 @@ _TURN, _ERROR_AT_BASE, _MARK, _MARKED_AT, _KEPT_SPREAD = range(5)
 
 class Steering(WindowedRuns):
     def __init__(self, problem: Problem, settings: RcpeSettings, report_work: Callable[[int], None]) -> None:
-        super().__init__(problem, settings, report_work, list_candidates(settings, problem.space.size, MOST_RUNS), None)
+        super().__init__(problem, settings, report_work, list_candidates(settings, problem.space, MOST_RUNS), None)
         self._progress = self.state["progress"] = np.array([-1, 1, math.inf, 0, 0], float)
         if self.candidates[0].relative:
             # With no covariance the run stays at the base, and only measures the error there.

@@ -43,8 +43,8 @@ _STEADY, _UNCORRELATED, _NEAR_STATED_SD, _FEWEST_TO_TELL_NOISE = 0.02, 0.1, 1.2,
 
 _NO_INTERVAL = ResultWarning(
     code="no_interval",
-    message="RCPE gives no sd or interval, and a small output error does not prove the parameters: others may fit as "
-    "well. For intervals, start method 'fsm' or 'ukf' from these estimates.",
+    message="RCPE gives no sd, interval or likelihood of its own, and a small output error does not prove the "
+    "parameters: others may fit as well. For intervals, start method 'fsm' or 'ukf' from these estimates.",
 )
 
 
@@ -155,7 +155,7 @@ class WindowedRuns(Recursion):
         bank.order[run], bank.forgetting[run], bank.status[run] = candidate.order, candidate.forgetting, RUNNING
         bank.applied[run] = bank.current[run] = bank.base
         given = self.settings.scale or 1.0
-        bank.scale[run] = given if candidate.gain is None else candidate.gain * self.ranges / error_at_base
+        bank.scale[run] = given if candidate.gains is None else candidate.gains * self.ranges / error_at_base
 
     def note(self, estimate: Estimate, run: int, candidate: int, values: Floats, change: float) -> None:
         estimate.values[:], estimate.scale[:] = np.clip(values, self.bank.base, self.bank.upper), self.bank.scale[run]
@@ -213,7 +213,7 @@ class WindowedRuns(Recursion):
         else:
             limit = max(_UNCORRELATED, 2 / math.sqrt(max(count, 1)))
             white = abs(kept.tally[LAGGED]) <= limit * squares
-            like_noise = white and abs(kept.tally[ECHO]) <= limit * math.sqrt(squares * kept.tally[SIGNAL])
+            like_noise = white and abs(kept.tally[ECHO]) <= 2.5 * limit * math.sqrt(squares * kept.tally[SIGNAL])
         if not like_noise or kept.error > 0.7 * spread:
             return Stop(False, "the output error is more than noise")
         if count < _FEWEST_TO_TELL_NOISE or kept.source[3] > _STEADY:

@@ -22,6 +22,9 @@ def upgrade() -> None:
         sa.UniqueConstraint("id", name="uq_streams_id"),
         sqlite_autoincrement=True,
     )
+    if op.get_context().dialect.name == "postgresql":
+        # Floats hardly compress, and trying would be most of a large state's step.
+        op.execute("ALTER TABLE streams ALTER COLUMN state SET STORAGE EXTERNAL")
     _create_stream_content("stream_documents")
     _create_stream_content("stream_trace_entries", "iteration")
 
