@@ -3,21 +3,29 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynfit.core.data.record import Floats
 from dynfit.core.estimators.driver import Driver, Stop, TimeUp
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.pc_ekf import kalman
 from dynfit.core.estimators.pc_ekf.basis import Collocation
-from dynfit.core.estimators.pc_ekf.modes import Mode, descend, rivals
-from dynfit.core.estimators.pc_ekf.passes import SETTLED, Gaussian, Passes
+from dynfit.core.estimators.pc_ekf.modes import Mode, best_fit, descend, rivals
+from dynfit.core.estimators.pc_ekf.passes import SETTLED, STALLED, Gaussian, Passes
 from dynfit.core.estimators.pc_ekf.posterior import describe_basis, published_outcome, sampled_outcome
 from dynfit.core.estimators.pc_ekf.priors import Priors
 from dynfit.core.estimators.pc_ekf.runs import Runs
 from dynfit.core.estimators.pc_ekf.states import collocation_of
-from dynfit.core.estimators.pc_ekf.weighing import ENOUGH_DRAWS, Weighted, weigh_by_polynomial, weigh_by_simulation
+from dynfit.core.estimators.pc_ekf.weighing import (
+    ENOUGH_DRAWS,
+    Weighted,
+    misses_a_ridge,
+    weigh_by_polynomial,
+    weigh_by_simulation,
+)
 from dynfit.core.faults import refusal
 from dynfit.core.problem import Problem
+from dynfit.core.report import listed
 from dynfit.core.spec.pc_ekf import PcEkfSettings
 from dynfit.core.spec.result import ResultWarning
 from dynfit.errors import JobFailed
@@ -26,10 +34,14 @@ _MOST_PASSES = 20
 _MOST_PREDICTIONS = 50_000_000
 # Errors of this squared size, in units of the noise, move the posterior by a small share of an sd at the most.
 _SMOOTH = 0.1
-_CANDIDATES, _STARTS = 128, 8
+_CANDIDATES, _STARTS = 64, 4
 _FEWEST_DRAWS = 100
 # An unknown that keeps this share of the sd of an assumed prior has learnt nothing from the data.
 _UNMOVED = 0.9
+# So has one with more than a small share in a direction that keeps all of its sd.
+_BLIND, _LEAST_SHARE = 0.999, 0.01
+# A posterior with this many times the sd of its peak has a tail that the data do not close.
+_SPREAD_OUT = 2.5
 
 
 def _collocation(runs: Runs, settings: PcEkfSettings) -> Collocation:
@@ -83,8 +95,8 @@ class IteratedFit:
         self._priors = priors = Priors(problem.space, own_families=False, vague=True)
         self._runs = runs = Runs(problem, priors, driver.report_work)
         self._collocation = _collocation(runs, settings)
+        self._assumed = np.pad(priors.assumed, (0, runs.deviates))
         guess, spreads = priors.guess()
-        self._guess = np.pad(guess, (0, runs.deviates))
         self._spreads = np.pad(np.where(priors.assumed, spreads, 1.0), (0, runs.deviates), constant_values=1.0)
         centre = np.pad(np.where(priors.assumed, guess, 0.0), (0, runs.deviates))
         self._start = Gaussian(centre, np.diag(self._spreads))
@@ -115,7 +127,7 @@ class IteratedFit:
 
     def _solve(self) -> tuple[Stop, Weighted | None]:
         stop, weighted = self._run_passes("from the prior")
-        if not stop.converged and self._settings.max_iterations is not None:
+        if stop not in (SETTLED, STALLED) and self._settings.max_iterations is not None:
             return stop, None
         if weighted is not None and self._passes_chi_square():
             return stop, weighted
@@ -126,9 +138,13 @@ class IteratedFit:
             stop, weighted = self._run_passes("from a mode")
         if weighted is not None and len(self._modes) == 1:
             return stop, weighted
-        weighted = weigh_by_simulation(self._runs, [mode.laplace for mode in self._modes], self._settings.seed)
-        if weighted.effective_size < _FEWEST_DRAWS:
-            return Stop(False, "the posterior is too far from normal to be weighed; try narrower priors"), None
+        laplaces = [mode.laplace for mode in self._modes]
+        weighted = weigh_by_simulation(self._runs, laplaces, self._spreads, self._settings.seed)
+        probed = ~(self._assumed & self._unseen())
+        if weighted.effective_size < _FEWEST_DRAWS or misses_a_ridge(self._runs, weighted, best, self._spreads, probed):
+            return Stop(
+                False, "the posterior is too far from normal to be weighed; narrow the priors or fix a parameter"
+            ), None
         return Stop(True, "weighed by runs of the model"), weighted
 
     def _run_passes(self, stage: str) -> tuple[Stop, Weighted | None]:
@@ -141,8 +157,7 @@ class IteratedFit:
         if not stop.converged or expansion is None or expansion.fit.failed or expansion.roughness > _SMOOTH:
             return stop, None
         basis, seed = self._collocation.basis, self._settings.seed
-        weighted = weigh_by_polynomial(self._runs, basis, expansion, passes.current, seed)
-        return stop, weighted if weighted.effective_size >= ENOUGH_DRAWS else None
+        return stop, weigh_by_polynomial(self._runs, basis, expansion, passes.current, seed)
 
     def _passes_chi_square(self) -> bool:
         """An sd that is itself estimated grows to suit any fit, so that the test proves nothing."""
@@ -155,7 +170,7 @@ class IteratedFit:
         runs, passes = self._runs, self._passes
         candidates = self._start.at(self._collocation.basis.draws(_CANDIDATES, self._settings.seed))
         promising = candidates[np.argsort(runs.costs(candidates))[:_STARTS]]
-        for start in (passes.current.mean, passes.best, self._guess, *promising):
+        for start in (*best_fit(runs, self._driver, self._settings.seed), passes.current.mean, passes.best, *promising):
             if mode := descend(runs, start, self._spreads):
                 self._modes = rivals([*self._modes, mode])
                 self._driver.iterations += 1
@@ -169,16 +184,41 @@ class IteratedFit:
         outcome = sampled_outcome(stop, priors, priors.values(points), weights)
         outcome.diagnostics["effective_sample_size"] = weighted.effective_size
         assert outcome.uncertainty is not None
-        unmoved = priors.assumed & (weights @ (points - centre) ** 2 > _UNMOVED**2)[: priors.space.size]
+        variances = weights @ (points - centre) ** 2
+        unmoved = (self._assumed & ((variances > _UNMOVED**2) | self._unseen()))[: priors.space.size]
+        if stop != SETTLED:
+            outcome.warnings += self._shape_warnings(weighted, variances, unmoved)
         outcome.uncertainty.identifiable[unmoved] = False
         outcome.uncertainty.covariance[unmoved] = outcome.uncertainty.covariance[:, unmoved] = np.nan
         # The mean of a curved or divided posterior lies off it, and would fit the data far worse than the model can.
         return min([centre, *self._peaks()], key=self._cost) if stop != SETTLED else centre, outcome
 
+    def _unseen(self) -> NDArray[np.bool_]:
+        """Which coordinates take part in a direction along which the data do not change at all."""
+        directions, sds, _ = np.linalg.svd((self._modes[0].laplace if self._modes else self._passes.current).root)
+        return np.asarray(np.linalg.norm(directions[:, sds > _BLIND], axis=1) > _LEAST_SHARE)
+
+    def _shape_warnings(
+        self, weighted: Weighted, variances: Floats, unmoved: NDArray[np.bool_]
+    ) -> Iterator[ResultWarning]:
+        if weighted.effective_size < ENOUGH_DRAWS:
+            message = (
+                f"The posterior is far from normal, and rests on {weighted.effective_size:.0f} effective draws. "
+                "Take its tails as rough, or state narrower priors."
+            )
+            yield ResultWarning(code="small_effective_sample", message=message)
+        spread_out = self._assumed & (variances > _SPREAD_OUT**2 * np.sum(self._modes[0].laplace.root ** 2, axis=1))
+        if names := listed(np.array(self._priors.space.names)[spread_out[: len(unmoved)] & ~unmoved]):
+            message = (
+                f"Much of the posterior of {names} lies far from the best fit, where the assumed prior decides it. "
+                "State a prior or bounds."
+            )
+            yield ResultWarning(code="prior_matters", message=message)
+
     def _mode_warnings(self) -> Iterator[ResultWarning]:
         if len(self._modes) > 1:
             message = (
-                f"The search found {len(self._modes)} separate places that fit about equally well. The mean may lie "
+                f"The search found {len(self._modes)} places that fit about equally well. The mean may lie "
                 "between them and fit badly; see the densities in diagnostics.posterior."
             )
             yield ResultWarning(code="several_modes", message=message)

@@ -9,10 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dynfit.core.data.record import Floats
+from dynfit.core.estimators import auto
+from dynfit.core.estimators.driver import Driver
 from dynfit.core.estimators.pc_ekf.passes import Gaussian, solve_terms
 from dynfit.core.estimators.pc_ekf.runs import Runs
+from dynfit.core.solve.simulator import ModelFailure
+from dynfit.core.spec.auto import AutoSettings
+from dynfit.errors import JobFailed
 
-_MOST_STEPS = 60
+_MOST_STEPS = 40
 _DAMPINGS = 14
 _LEAST_GAIN = 1e-3
 # A mode that costs this much more than the best holds none of the posterior.
@@ -26,15 +31,30 @@ class Mode(NamedTuple):
     laplace: Gaussian
 
 
-def descend(runs: Runs, start: Floats, spreads: Floats) -> Mode | None:
-    """Levenberg-Marquardt on differences. None where the model cannot be computed about the start."""
-    point, prediction = start, runs.predict(start[None])[0]
+def _linearise(
+    runs: Runs, about: Gaussian, prediction: Floats, spreads: Floats, held: int | None = None
+) -> Gaussian | None:
+    """The Gauss-Newton step and covariance at a point, by differences. The root of `about` is the prior's weight."""
+    nudges = spreads * max(runs.problem.accuracy**0.5, 1e-6)
+    slopes = (runs.predict(about.mean + np.diag(nudges)) - prediction) / nudges[:, None]
+    if held is not None:
+        # With neither the data nor the prior pulling on it, a coordinate takes no step.
+        slopes[held], about = 0.0, about._replace(mean=np.where(np.arange(len(nudges)) == held, 0.0, about.mean))
+    return solve_terms(about, slopes, *runs.linear_problem(prediction))
+
+
+def laplace_within(runs: Runs, point: Floats, spreads: Floats, reach: float) -> Gaussian | None:
+    """The local normal approximation, kept to a reach beyond which a curved ridge would have left it."""
+    local = _linearise(runs, Gaussian(point, np.eye(len(point)) / reach), runs.predict(point[None])[0], spreads)
+    return None if local is None else Gaussian(point, local.root)
+
+
+def descend(runs: Runs, start: Floats, spreads: Floats, held: int | None = None) -> Mode | None:
+    """By Levenberg-Marquardt, in all coordinates but `held`. None if the model fails about the start."""
+    point, prediction, identity = start, runs.predict(start[None])[0], np.eye(len(start))
     cost, mode, damping = float(runs.cost(point, prediction)), None, 1.0
-    identity, nudges = np.eye(len(start)), spreads * max(runs.problem.accuracy**0.5, 1e-6)
     for _ in range(_MOST_STEPS if np.isfinite(cost) else 0):
-        slopes = (runs.predict(point + np.diag(nudges)) - prediction) / nudges[:, None]
-        requests, variances = runs.linear_problem(prediction)
-        if (move := solve_terms(Gaussian(point, identity), slopes, requests, variances)) is None:
+        if (move := _linearise(runs, Gaussian(point, identity), prediction, spreads, held)) is None:
             break
         mode, whitening = Mode(cost, Gaussian(point, move.root)), move.standardise(move.mean + identity).T
         if np.sum((whitening @ move.mean) ** 2) < _LEAST_GAIN:
@@ -54,6 +74,15 @@ def descend(runs: Runs, start: Floats, spreads: Floats) -> Mode | None:
             break
         point, prediction, cost, damping = trial, tried, trial_cost, damping / 10
     return mode
+
+
+def best_fit(runs: Runs, driver: Driver, seed: int) -> list[Floats]:
+    """The coordinates of the default method's answer, if it has one: its search reaches further than a descent."""
+    try:
+        values = auto.estimate(runs.problem, AutoSettings(seed=seed), driver).values
+    except (ModelFailure, JobFailed):
+        return []
+    return [np.pad(runs.priors.to_normal(values), (0, runs.deviates))]
 
 
 def rivals(modes: list[Mode]) -> list[Mode]:

@@ -20,8 +20,10 @@ from dynfit.core.estimators.pc_ekf.runs import Runs
 _SETTLED_SHIFT, _SETTLED_STRETCH = 0.1, 0.05
 # The share of its spread that is kept after a pass whose runs failed.
 _RETREAT = 0.3
+# Passes in a row whose points fit no better than an earlier pass's, after which more would be wasted.
+_MOST_IDLE = 3
 
-SETTLED = Stop(True, "the passes settled")
+SETTLED, STALLED = Stop(True, "the passes settled"), Stop(False, "the passes stalled")
 
 
 class Gaussian(NamedTuple):
@@ -37,6 +39,11 @@ class Gaussian(NamedTuple):
         return np.asarray(linalg.solve_triangular(self.root, (points - self.mean).T, lower=True, check_finite=False).T)
 
 
+def triangular_root(rows: Floats) -> Floats:
+    """The lower triangle T with T Tᵀ = rowsᵀ rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r")).T
+
+
 def solve_terms(about: Gaussian, slopes: Floats, requests: Floats, variances: Floats) -> Gaussian | None:
     """The distribution of w_a, given a row of `slopes` for each term but the constant. None if it overflows."""
     terms, size = len(slopes), len(about.mean)
@@ -44,12 +51,12 @@ def solve_terms(about: Gaussian, slopes: Floats, requests: Floats, variances: Fl
     prior[:size, :size], prior[:size, -1] = about.root, -about.mean
     system = np.vstack([np.vstack([slopes, requests]).T / np.sqrt(variances)[:, None], prior])
     # With the linear terms last, the corner of the triangle is their information with the others integrated out.
-    triangle = np.linalg.qr(system[:, [*range(size, terms), *range(size), terms]], mode="r")
+    triangle = triangular_root(system[:, [*range(size, terms), *range(size), terms]]).T
     corner, target = triangle[terms - size : terms, terms - size : terms], triangle[terms - size : terms, -1]
     if not (np.isfinite(triangle).all() and np.diag(corner).all()):
         return None
     inverse = linalg.solve_triangular(corner, np.eye(size))
-    return Gaussian(inverse @ target, np.linalg.qr(inverse.T, mode="r").T)
+    return Gaussian(inverse @ target, triangular_root(inverse.T))
 
 
 class Expansion(NamedTuple):
@@ -71,11 +78,13 @@ class Passes(Iteration):
         self.current = start
         self.expansion: Expansion | None = None
         self.best, self.best_cost = start.mean, math.inf
-        self._shift = self._stretch = math.inf
+        self._shift = self._stretch = self._least_median = math.inf
+        self._idle = 0
 
     def verdict(self) -> Stop | None:
-        settled = self._shift < _SETTLED_SHIFT and self._stretch < _SETTLED_STRETCH
-        return SETTLED if settled else None
+        if self._shift < _SETTLED_SHIFT and self._stretch < _SETTLED_STRETCH:
+            return SETTLED
+        return STALLED if self._idle >= _MOST_IDLE else None
 
     def step(self) -> bool:
         runs, about = self._runs, self.current
@@ -84,7 +93,9 @@ class Passes(Iteration):
         costs = runs.cost(points, predictions)
         if costs.min() < self.best_cost:
             self.best, self.best_cost = points[np.argmin(costs)], float(costs.min())
-        move = None
+        median = float(np.median(costs))
+        self._idle = 0 if median < self._least_median else self._idle + 1
+        self._least_median, move = min(median, self._least_median), None
         if (fit := self._collocation.fit(predictions)) is not None:
             requests, variances = runs.linear_problem(fit.coefficients[0])
             move = solve_terms(about, fit.coefficients[1:], requests, variances + fit.error)

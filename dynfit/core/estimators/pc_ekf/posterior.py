@@ -41,7 +41,7 @@ def sampled_outcome(stop: Stop, priors: Priors, values: Floats, weights: Floats)
         ordered, shares = values[order, index], np.cumsum(weights[order]) - weights[order] / 2
         quantiles = np.interp(_LEVELS, shares, ordered)
         intervals[index] = quantiles[[0, -1]]
-        edges = np.linspace(*np.interp([_TAIL, 1 - _TAIL], shares, ordered), _BINS + 1)
+        edges = np.linspace(np.interp(_TAIL, shares, ordered), np.interp(1 - _TAIL, shares, ordered), _BINS + 1)
         posterior[name] = {
             "quantiles": dict(zip(map(str, _LEVELS), quantiles, strict=True)),
             "values": (edges[1:] + edges[:-1]) / 2,

@@ -129,7 +129,10 @@ class Marginal:
         # Past a bound, the density falls off inward faster than the sd suggests.
         near = nearest + sd * sd / (sd + abs(mean - nearest)) * _POSTERIOR_GRID
         edges = np.unique(np.clip(np.concatenate([near, _PRIOR_GRID]), low, high))
-        x, middles = np.clip(self._own_mean + self._own_sd * edges, *self._ends), (edges[1:] + edges[:-1]) / 2
+        x, middles = (
+            np.clip(self._own_mean + self._own_sd * edges, self._ends[0], self._ends[1]),
+            (edges[1:] + edges[:-1]) / 2,
+        )
         masses = np.where(middles < 0, np.diff(self._standard.below(x)), -np.diff(self._standard.above(x)))
         logs = np.log(np.maximum(masses, 1e-300)) + ((middles * min(sd, 1)) ** 2 - (middles - mean) ** 2) / (
             2 * sd * sd
@@ -188,10 +191,13 @@ class Priors:
             [convert(one, column) for one, column in zip(self.marginals, coordinates.T, strict=False)]
         )
 
+    def to_normal(self, values: Floats) -> Floats:
+        return np.array([one.to_normal(value) for one, value in zip(self.marginals, values, strict=True)])
+
     def guess(self) -> tuple[Floats, Floats]:
         """The normal coordinates of the guesses, and spreads that move each guess by about half its size."""
         guesses = self.space.guess_values
-        centre = np.array([one.to_normal(guess) for one, guess in zip(self.marginals, guesses, strict=True)])
+        centre = self.to_normal(guesses)
         slopes = np.diff(self.values(centre + np.array([[-1e-3], [1e-3]])), axis=0)[0] / 2e-3
         return centre, np.fmin(1.0, 0.5 * self.space.sizes(guesses) / slopes)
 

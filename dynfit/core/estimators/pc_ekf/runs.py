@@ -51,7 +51,7 @@ class Runs:
         self._logged[: len(self.observed)] = np.repeat([group.logarithmic for group in groups], sizes)
         # Data that fit exactly must not shrink a shared sd below the error of the simulation itself.
         scale = np.abs(self.observed[self.sharing]).max(initial=1e-100)
-        self._least_shared = float(1000 * problem.accuracy * scale) ** 2
+        self._least_shared = float(10 * problem.accuracy * scale) ** 2
 
     def outputs(self, coordinates: Floats) -> Floats:
         """The model's outputs at every row, for each row of coordinates."""
