@@ -208,3 +208,15 @@ def test_the_vehicle_agrees_with_least_squares_started_at_the_truth(road):
     for name, exact in dynfit.fit(job | {"estimator": {"method": "fsm"}})["parameters"].items():
         assert found[name]["estimate"] == pytest.approx(exact["estimate"], abs=0.05 * exact["sd"])
         assert found[name]["sd"] == pytest.approx(exact["sd"], rel=0.02)
+
+
+@pytest.mark.parametrize("sd", [0.05, 1e-3])
+def test_a_curved_ridge_is_weighed_whole_or_given_no_interval(sd):
+    flat = {"lower": 0.1, "upper": 5, "prior": {"distribution": "uniform"}}
+    model = {"parameters": {"a": flat, "b": flat}, "outputs": {"y": measured("a*b", sd)}}
+    result, grid = pc_fit(model, {"t": [0, 1], "y": [1, 1]}), np.linspace(0.2, 5, 5000)
+    assert result.converged == (sd == 0.05)
+    if result.converged:
+        assert_matches(result.parameters["a"], summary(grid, -np.log(grid)), 0.1)
+    else:
+        assert result.parameters["a"].interval is None

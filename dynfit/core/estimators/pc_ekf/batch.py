@@ -110,7 +110,7 @@ class IteratedFit:
             stop, weighted = self._driver.timed_out, None
         with self._driver.overtime():
             if weighted is None:
-                centre = min([self._passes.current.mean, self._passes.best, *self._peaks()], key=self._cost)
+                centre = min(self._peaks()[:1] or [self._passes.current.mean, self._passes.best], key=self._cost)
                 outcome = Outcome("pc_ekf", stop, self._priors.values(centre[None])[0])
             else:
                 centre, outcome = self._described(stop, weighted)
@@ -133,10 +133,10 @@ class IteratedFit:
             return stop, weighted
         self._search()
         best = self._modes[0]
-        if weighted is None or best.cost < self._cost(self._passes.current.mean) - self._runs.dimensions:
+        if weighted is None or not best.is_near(self._passes.current.mean):
             self._passes = Passes(self._runs, self._collocation, best.laplace)
             stop, weighted = self._run_passes("from a mode")
-        if weighted is not None and len(self._modes) == 1:
+        if weighted is not None and len(self._modes) == 1 and best.is_near(self._passes.current.mean):
             return stop, weighted
         laplaces = [mode.laplace for mode in self._modes]
         weighted = weigh_by_simulation(self._runs, laplaces, self._spreads, self._settings.seed)
@@ -170,7 +170,9 @@ class IteratedFit:
         runs, passes = self._runs, self._passes
         candidates = self._start.at(self._collocation.basis.draws(_CANDIDATES, self._settings.seed))
         promising = candidates[np.argsort(runs.costs(candidates))[:_STARTS]]
-        for start in (*best_fit(runs, self._driver, self._settings.seed), passes.current.mean, passes.best, *promising):
+        starts = [*best_fit(runs, self._driver, self._settings.seed), passes.best, *promising]
+        # Passes that did not settle have often strayed to where the model is slow to run.
+        for start in [*starts, passes.current.mean] if passes.verdict() == SETTLED else starts:
             if mode := descend(runs, start, self._spreads):
                 self._modes = rivals([*self._modes, mode])
                 self._driver.iterations += 1

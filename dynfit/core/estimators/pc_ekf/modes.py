@@ -20,8 +20,8 @@ from dynfit.errors import JobFailed
 _MOST_STEPS = 40
 _DAMPINGS = 14
 _LEAST_GAIN = 1e-3
-# A mode that costs this much more than the best holds none of the posterior.
-_NEGLIGIBLE = 10.0
+# A mode whose log mass lies this far below the largest changes no interval.
+_NEGLIGIBLE = 7.0
 # Modes this many sds apart are distinct.
 _APART = 3.0
 
@@ -29,6 +29,14 @@ _APART = 3.0
 class Mode(NamedTuple):
     cost: float
     laplace: Gaussian
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's approximation. A narrow spike may fit best and yet hold nothing."""
+        return float(np.log(np.abs(np.diag(self.laplace.root))).sum()) - self.cost
+
+    def is_near(self, point: Floats) -> bool:
+        return bool(np.linalg.norm(self.laplace.standardise(point)) <= _APART)
 
 
 def _linearise(
@@ -86,10 +94,10 @@ def best_fit(runs: Runs, driver: Driver, seed: int) -> list[Floats]:
 
 
 def rivals(modes: list[Mode]) -> list[Mode]:
-    """The distinct modes that matter, the best first."""
+    """The distinct modes that matter, the heaviest first."""
     kept: list[Mode] = []
-    for mode in sorted(modes, key=lambda mode: mode.cost):
-        distinct = all(np.linalg.norm(other.laplace.standardise(mode.laplace.mean)) > _APART for other in kept)
-        if distinct and (not kept or mode.cost < kept[0].cost + _NEGLIGIBLE):
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
+        distinct = not any(other.is_near(mode.laplace.mean) for other in kept)
+        if distinct and (not kept or mode.log_mass > kept[0].log_mass - _NEGLIGIBLE):
             kept.append(mode)
     return kept
