@@ -8,10 +8,13 @@ from scipy import special
 
 from dynfit.core.analysis.uncertainty import Uncertainty
 from dynfit.core.data.record import Floats
+from dynfit.core.report import listed
 from dynfit.core.spec.priors import LognormalPrior, NormalPrior
+from dynfit.core.spec.result import ResultWarning
 from dynfit.core.statistics.priors import Density
 from dynfit.core.statistics.space import Space
 
+_ALL = slice(None)
 _QUANTILE_POINTS = 64
 # In sds: a bound further inside than the first changes nothing, and a mean beyond the second presses on its bound.
 _FAR_FROM_BOUND, _PRESSING = 6.0, 2.0
@@ -29,12 +32,12 @@ class Start:
     A parameter without a prior is `assumed` to lie around its guess, with an sd of the guess's own size.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, logarithms: bool = True) -> None:
         self.space = space
         self.drifts = np.array([parameter.drift or 0.0 for parameter in space.parameters])
         lognormal = np.array([isinstance(parameter.prior, LognormalPrior) for parameter in space.parameters], bool)
         # Drift is in the user's units unless the scale is log.
-        self.logged = space.logged | (lognormal & (self.drifts == 0))
+        self.logged = (space.logged | (lognormal & (self.drifts == 0))) & logarithms
         self.assumed = np.array([index not in space.priors for index in range(space.size)], bool)
         self.lower, self.upper = self.coordinates(space.lower_values), self.coordinates(space.upper_values)
         self.mean, widths = self.coordinates(space.guess_values), self.upper - self.lower
@@ -61,9 +64,18 @@ class Start:
         with np.errstate(divide="ignore"):
             return np.log(values, where=self.logged, out=values.astype(float))
 
-    def values(self, coordinates: Floats) -> Floats:
-        values = np.exp(coordinates, where=self.logged, out=coordinates.copy())
-        return np.minimum(np.maximum(values, self.space.lower_values), self.space.upper_values)
+    def values(self, coordinates: Floats, which: np.ndarray | slice = _ALL) -> Floats:
+        values = np.exp(coordinates, where=self.logged[which], out=coordinates.copy())
+        return np.minimum(np.maximum(values, self.space.lower_values[which]), self.space.upper_values[which])
+
+    def assumptions(self, which: np.ndarray | slice = _ALL) -> list[ResultWarning]:
+        if not (names := listed(np.array(self.space.names)[which][self.assumed[which]])):
+            return []
+        message = (
+            f"There is no prior for {names}, so the filter started around the guess, with an sd of the guess's own "
+            "size. Give a prior if the truth may lie further off."
+        )
+        return [ResultWarning(code="assumed_prior", message=message)]
 
     def reflected(self, coordinates: Floats) -> Floats:
         """Rows of coordinates, with what lies past a bound mirrored in it."""

@@ -17,7 +17,6 @@ from dynfit.core.filtering.belief import Start
 from dynfit.core.filtering.source import SHARED, new_source
 from dynfit.core.model.equations import SYMBOLIC_LOCK
 from dynfit.core.problem import Problem
-from dynfit.core.report import listed
 from dynfit.core.spec.filters import RecursiveSettings
 from dynfit.core.spec.result import ResultWarning
 from dynfit.errors import InvalidJob
@@ -32,10 +31,16 @@ def check_suitability(problem: Problem, settings: RecursiveSettings) -> None:
 class Filter(Recursion):
     """`sound` holds the parameters' coordinates after the last row that the filter had not lost."""
 
-    def __init__(self, problem: Problem, settings: RecursiveSettings, report_work: Callable[[int], None]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: RecursiveSettings,
+        report_work: Callable[[int], None],
+        start: Start | None = None,
+    ) -> None:
         super().__init__(problem, report_work)
         check_suitability(problem, settings)
-        self.method, self.start, self.source = settings.method, Start(problem.space), new_source(problem)
+        self.method, self.start, self.source = settings.method, start or Start(problem.space), new_source(problem)
         self.journal = cells.new_journal(problem, problem.space.size + problem.model.kernels.states)
         self.shares_sd = bool((self.source.origins == SHARED).any())
         self.sound = self.start.mean.copy()
@@ -67,14 +72,7 @@ class Filter(Recursion):
         return max(1.0, 1.5 * self.journal.totals[cells.SHARED_WEIGHT]) if self.shares_sd else math.inf
 
     def own_warnings(self) -> list[ResultWarning]:
-        if not self.start.assumed.any():
-            return []
-        names = listed(np.array(self.problem.space.names)[self.start.assumed])
-        message = (
-            f"There is no prior for {names}, so the filter started around the guess, with an sd of the guess's own "
-            "size. Give a prior if the truth may lie further off."
-        )
-        return [ResultWarning(code="assumed_prior", message=message)]
+        return self.start.assumptions()
 
     def halted(self) -> bool:
         return bool(self.journal.totals[cells.FAILED])
@@ -92,15 +90,13 @@ class Filter(Recursion):
         outcome.warnings = [*verdict.warnings_of(journal, innovations), *self.own_warnings()]
         outcome.diagnostics["innovations"] = innovations
         if stop.converged and not math.isnan(journal.totals[cells.TIME]):
-            states = zip(equations.state_names, *self.current_states(), strict=True)
-            outcome.diagnostics["states"] = {name: {"estimate": mean, "sd": sd} for name, mean, sd in states}
+            outcome.diagnostics["states"] = verdict.states_of(equations.state_names, *self.current_states())
         if stop.converged and self.shares_sd:
             outcome.diagnostics["shared_sd"] = self.shared_sd()
         if (replaced := self.replaced()) is not None:
             outcome.diagnostics["replaced"] = replaced
         if journal.kept:
-            history = verdict.history_of(journal, self.problem, space.names, self.start.values)
-            for logged, path in zip(self.start.logged, history["parameters"].values(), strict=True):
-                path["sd"] = path["sd"] * path["estimate"] if logged else path["sd"]
-            outcome.diagnostics["history"] = history
+            outcome.diagnostics["history"] = verdict.history_of(
+                journal, self.problem, self.start, np.arange(space.size)
+            )
         return outcome

@@ -8,6 +8,7 @@ from dynfit.core.analysis.uncertainty import Uncertainty
 from dynfit.core.estimators.recursion import Rows
 from dynfit.core.filtering.belief import Start
 from dynfit.core.filtering.filter import Filter
+from dynfit.core.filtering.forecaster import new_forecaster
 from dynfit.core.filtering.journal import REPLACED, Journal
 from dynfit.core.filtering.kalman_loop import run_kalman
 from dynfit.core.filtering.nodes import new_nodes
@@ -32,8 +33,10 @@ class KalmanFilter:
         whole, columns = size + source.outputs, size * (1 + unscented)
         self._slots = np.full(problem.space.size, -1, np.int64)
         self._slots[carried] = np.arange(count)
+        stepper = new_stepper(problem, differentiate=not unscented)
         k = self.core = Kalman(
-            stepper=new_stepper(problem, differentiate=not unscented),
+            stepper=stepper,
+            forecaster=new_forecaster(stepper),
             source=source,
             journal=journal,
             nodes=new_nodes(kernels.states),

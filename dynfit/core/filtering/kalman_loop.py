@@ -82,7 +82,7 @@ def _pass_node(k: Kalman) -> bool:
     if needs_pace(nodes, k.stepper):
         place_centre(k)
         use_parameters(k, k.centre)
-        pace = pace_at(nodes, k.stepper, offset(k.centre, k.carried), k.state_sds, k.derivatives)
+        pace = pace_at(nodes, k.forecaster, offset(k.centre, k.carried), k.state_sds, k.derivatives)
     k.t_from = nodes.time
     next_node(nodes, k.stepper, pace)
     k.t_to = nodes.time

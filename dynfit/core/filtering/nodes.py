@@ -11,12 +11,13 @@ import math
 
 import numpy as np
 
+from dynfit.core.filtering.forecaster import Forecaster, move_on
 from dynfit.core.filtering.roots import fill, transfer
 from dynfit.core.filtering.source import on_step
 from dynfit.core.native.jit import inner
 from dynfit.core.native.memory import call
 from dynfit.core.native.struct import Floats, Struct
-from dynfit.core.solve.stepper import Stepper, forecast
+from dynfit.core.solve.stepper import Stepper
 
 _PLACES = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
 _WEIGHTS = np.array([5 / 18, 8 / 18, 5 / 18])
@@ -88,12 +89,13 @@ def next_node(nodes: Nodes, stepper: Stepper, pace: float) -> None:
 
 
 @inner
-def pace_at(nodes: Nodes, stepper: Stepper, x: Floats, process_sds: Floats, derivatives: Floats) -> float:
+def pace_at(nodes: Nodes, forecaster: Forecaster, x: Floats, process_sds: Floats, derivatives: Floats) -> float:
     """The faster of the rates at x and at where one panel's noise may take it, for the parameters last set."""
+    stepper = forecaster.stepper
     states = stepper.run.model.states
     transfer(x, nodes.probe, states)
     # A forecast of no length sets the inputs and the switches.
-    forecast(stepper, nodes.time, nodes.time, False, nodes.probe, derivatives)
+    move_on(forecaster, nodes.time, nodes.time, False, nodes.probe, derivatives)
     pace = _spectral_radius(nodes, stepper)
     reach = math.sqrt(min(1.0 / pace, nodes.end - nodes.time))
     for state in range(states):

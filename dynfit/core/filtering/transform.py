@@ -16,6 +16,7 @@ linearly, so that an early excursion costs no information.
 
 import math
 
+from dynfit.core.filtering.forecaster import Forecaster, move_on
 from dynfit.core.filtering.journal import REPLACED, Journal
 from dynfit.core.filtering.nodes import Nodes
 from dynfit.core.filtering.roots import fill, transfer
@@ -23,7 +24,7 @@ from dynfit.core.filtering.source import LOGARITHMIC, Source
 from dynfit.core.native.jit import inner
 from dynfit.core.native.memory import offset
 from dynfit.core.native.struct import Floats, Ints, Struct
-from dynfit.core.solve.stepper import Stepper, forecast, initial_states, observe, set_parameters
+from dynfit.core.solve.stepper import Stepper, initial_states, observe, set_parameters
 
 INITIAL, OPENING, FORECAST, OBSERVE = range(4)
 _REACH = math.sqrt(3.0)
@@ -35,6 +36,7 @@ _SWEEPS = 3
 
 class Kalman(Struct):
     stepper: Stepper
+    forecaster: Forecaster
     source: Source
     journal: Journal
     nodes: Nodes
@@ -123,7 +125,7 @@ def evaluate(k: Kalman, task: int, point: Floats, out: Floats) -> bool:
     stepper, source, states, x = k.stepper, k.source, k.size - k.carried, offset(point, k.carried)
     if task == OPENING or task == FORECAST:  # noqa: SIM109
         transfer(x, out, states)
-        return forecast(stepper, k.t_from, k.t_to, task == OPENING, out, k.derivatives)
+        return move_on(k.forecaster, k.t_from, k.t_to, task == OPENING, out, k.derivatives)
     zero = 0.0
     if task == INITIAL:
         initial_states(stepper, out, k.derivatives)

@@ -1,7 +1,7 @@
 """What a journal says: the quality of the fit, whether the intervals can be trusted, and the diagnostics."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 from dynfit.core.data.record import Floats
 from dynfit.core.estimators.driver import Stop
 from dynfit.core.filtering import journal as cells
+from dynfit.core.filtering.belief import Start
 from dynfit.core.filtering.journal import Journal
 from dynfit.core.problem import Problem
 from dynfit.core.report import listed
@@ -87,19 +88,25 @@ def warnings_of(journal: Journal, innovations: dict[str, dict[str, float]]) -> I
         yield ResultWarning(code="inconsistent_innovations", message=message)
 
 
-def history_of(journal: Journal, problem: Problem, parameters: list[str], to_values: Callable[[Floats], Floats]) -> Any:
-    """The lines kept, whose means are these parameters' coordinates and then the states."""
-    equations, record, count = problem.model.equations, problem.record, len(parameters)
+def states_of(names: list[str], means: Floats, sds: Floats) -> dict[str, dict[str, float]]:
+    return {name: {"estimate": mean, "sd": sd} for name, mean, sd in zip(names, means, sds, strict=True)}
+
+
+def history_of(journal: Journal, problem: Problem, start: Start, carried: np.ndarray) -> dict[str, Any]:
+    """The lines kept, whose means are the carried unknowns' coordinates and then the states."""
+    equations, record, count = problem.model.equations, problem.record, len(carried)
     lines = journal.history[: journal.kept]
     times, errors, error_sds, means, sds = np.split(lines, np.cumsum([1, *[journal.outputs] * 2, journal.size]), axis=1)
-    values = to_values(means[:, :count])
+    parameters, values = [problem.space.names[index] for index in carried], start.values(means[:, :count], carried)
 
     def named(names: list[str], key: str, first: Floats, second: Floats) -> dict[str, Any]:
         return {name: {key: first[:, k], "sd": second[:, k]} for k, name in enumerate(names)}
 
     history: dict[str, Any] = {
         "t": times[:, 0],
-        "parameters": named(parameters, "estimate", values, sds[:, :count]),
+        "parameters": named(
+            parameters, "estimate", values, sds[:, :count] * np.where(start.logged[carried], values, 1)
+        ),
         "states": named(equations.state_names, "estimate", means[:, count:], sds[:, count:]),
         "innovations": named(equations.output_names, "value", errors, np.where(np.isnan(errors), np.nan, error_sds)),
     }

@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import ClassVar, Literal
 
+from pydantic import Field
+
 from dynfit.core.faults import pointer_to
-from dynfit.core.filtering.suitability import noise_parameter_refusals
+from dynfit.core.filtering.suitability import noise_parameter_refusals, nonlinearity_refusals
 from dynfit.core.model.equations import Equations
+from dynfit.core.spec.base import Count, Number
 from dynfit.core.spec.model import COUNT_DISTRIBUTIONS, Event, Model
-from dynfit.core.spec.settings import Settings
+from dynfit.core.spec.settings import SearchSettings, Settings
 from dynfit.errors import Fault
 
 _RANDOMNESS = frozenset({"process_sd", "initial_sd", "drift"})
@@ -74,3 +77,75 @@ class UkfSettings(KalmanSettings):
     """The unscented Kalman filter: carries the parameters as states, and follows curvature by sigma points."""
 
     method: Literal["ukf"]
+
+
+class EnsembleSettings(RecursiveSettings):
+    honours: ClassVar[frozenset[str]] = _RANDOMNESS
+
+    particles: Count
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        yield from _condition_refusals(events, self.method)
+        if self.particles > (most := _MOST_CELLS // (_carried(model) + len(model.outputs))):
+            yield Fault("/estimator/particles", f"a model of this size can have at most {most:,} particles")
+
+
+class EnkfSettings(EnsembleSettings):
+    """The ensemble Kalman filter: needs no derivatives and no covariance matrix, so it suits many states."""
+
+    method: Literal["enkf"]
+    particles: Count = Field(200, ge=3, description="The members of the ensemble.")
+    inflation: Number = Field(1.0, ge=1, le=2, description="Multiplies the ensemble's spread before each update.")
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        yield from _noise_refusals(model, self.method, _NEARLY_NORMAL)
+        yield from super().refusals(model, events)
+
+
+class ParticleFilterSettings(EnsembleSettings):
+    """A particle filter with a move step: takes any noise distribution, for models with few states."""
+
+    method: Literal["particle_filter"]
+    particles: Count = Field(2000, ge=20, description="How many particles.")
+
+    def equation_refusals(self, equations: Equations) -> Iterator[Fault]:
+        return iter(())
+
+
+class PredictionErrorSettings(SearchSettings):
+    """Maximises the Kalman filter's likelihood, so it also estimates the levels of process and measurement noise."""
+
+    honours: ClassVar[frozenset[str]] = _RANDOMNESS
+
+    method: Literal["prediction_error"]
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        return _kalman_refusals(model, events, self.method)
+
+
+class RegressionSettings(RecursiveSettings):
+    forgetting: Number | None = Field(None, gt=0, le=1, description="Multiplies the weight of the past at each row.")
+
+
+class RlsSettings(RegressionSettings):
+    """Recursive least squares: exact, row by row, for outputs that are linear in the parameters."""
+
+    method: Literal["rls"]
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        yield from _noise_refusals(model, self.method, ("normal",))
+        yield from _condition_refusals(events, self.method)
+
+    def equation_refusals(self, equations: Equations) -> Iterator[Fault]:
+        yield from nonlinearity_refusals(equations)
+        yield from super().equation_refusals(equations)
+
+
+class RecursiveGaussNewtonSettings(RegressionSettings):
+    """One Gauss-Newton step for each row, on sensitivities carried along with a single simulation."""
+
+    method: Literal["recursive_gauss_newton"]
+
+    def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
+        yield from _noise_refusals(model, self.method, _NEARLY_NORMAL)
+        yield from _condition_refusals(events, self.method)
