@@ -1,0 +1,33 @@
+"""How often implicit sampling's 95% intervals hold the truth, for predator and prey drawn from the priors.
+
+The target is 90 to 98% with 1,000 particles. An argument of `filter` measures that mode instead of the smoother.
+"""
+
+import collections
+import sys
+
+import numpy as np
+
+from benchmarks.harness import print_table
+from benchmarks.implicit_paper import covered, example, fit
+from examples.simulate_predator_prey import TRUTH, simulate
+
+
+def main(mode: str = "smoother", truths: int = 200) -> None:
+    priors = [example()["model"]["parameters"][name]["prior"] for name in TRUTH]
+    hits, seconds, bases = [], [], collections.Counter[str]()
+    for seed in range(truths):
+        random = np.random.default_rng(seed)
+        truth = [prior["median"] * random.lognormal(0, prior["sd"]) for prior in priors]
+        columns = simulate(random, truth, start=[1.5, 0.7] * random.lognormal(0, 0.5, 2))
+        result = fit(columns, mode=mode, particles=1000, seed=seed)
+        hits.append(covered(result, truth))
+        seconds.append(result["seconds"])
+        bases[result["diagnostics"]["basis"] if result["converged"] else "not converged"] += 1
+    shares = [f"{share:.1%}" for share in (np.mean(hits), *np.mean(hits, axis=0))]
+    print_table([f"Coverage over {truths} truths", "All", *TRUTH], [[mode, *shares]])
+    print_table([*bases, "Median seconds", "Longest"], [[*bases.values(), np.median(seconds), max(seconds)]])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])
