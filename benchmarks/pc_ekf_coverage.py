@@ -1,6 +1,7 @@
 """How often pc_ekf's 95% intervals hold the truth, over 200 vehicles drawn from the prior.
 
-Each argument is a case such as `sine:100`: a road and a count of rows. A case takes about a minute.
+Each argument is a case: a road, a count of rows and optionally one mode, such as `sine:10` or `bump:1000:batch`.
+Ten rows in all modes take about a minute.
 """
 
 import sys
@@ -15,7 +16,7 @@ from examples.simulate_vehicle import measure, true_outputs
 
 TRUTHS = 200
 VARIANTS: dict[str, dict[str, Any]] = {
-    "batch (default)": {},
+    "batch": {},
     "sequential": {"mode": "sequential"},
     "batch, as published": {"as_published": True},
     "sequential, as published": {"mode": "sequential", "as_published": True},
@@ -48,12 +49,12 @@ def coverage_of(results: list[dict[str, Any]], truths: np.ndarray) -> str:
 
 
 def rows_of(case: str) -> list[list[object]]:
-    road, rows = case.split(":")
+    road, rows, *chosen = case.split(":")
     random = np.random.default_rng(0)
     truths = np.array([100, 0.5715]) + np.array([200, 0.381]) * random.beta(2, 2, (TRUTHS, 2))
     records, table = records_of(road, truths, int(rows), random), []
-    for label, settings in VARIANTS.items():
-        results = fit_all(road, records, settings)
+    for label in chosen or VARIANTS:
+        results = fit_all(road, records, VARIANTS[label])
         flagged = sum(any(one["code"] == "chi_square" for one in result["warnings"]) for result in results)
         figures = [coverage_of(results, truths), errors_of(results, truths), flagged]
         milliseconds = 1000 * float(np.median([result["seconds"] for result in results]))

@@ -18,6 +18,8 @@ from dynfit.errors import Fault
 MOST_TERMS, MOST_POINTS = 1000, 5000
 # The default order is the highest up to 4 that needs no more terms than this, and never below 2.
 _USUAL_TERMS = 130
+# With fewer, a small basis would have few points in the tails, and none to spare where runs fail.
+_FEWEST_USUAL_POINTS = 30
 
 
 class PcEkfSettings(Settings):
@@ -30,7 +32,7 @@ class PcEkfSettings(Settings):
         None, description="The whole record at once, or row by row. Default: `batch`, unless there is process noise."
     )
     order: Count | None = Field(None, description="The polynomials' total degree. Default: 4, less for many unknowns.")
-    points: Count | None = Field(None, le=MOST_POINTS, description="Collocation points. Default: twice the terms.")
+    points: Count | None = Field(None, le=MOST_POINTS, description="Default: twice the terms, and at least 30.")
     max_iterations: Count | None = Field(None, description="The most passes in batch mode.")
     as_published: Flag = Field(False, description="Use the printed update, whose intervals are too narrow.")
 
@@ -48,7 +50,7 @@ class PcEkfSettings(Settings):
         terms = min(_USUAL_TERMS, self.points / 2 if self.points else math.inf)
         orders = () if noisy else (4, 3)
         order = self.order or next((order for order in orders if math.comb(dimensions + order, order) <= terms), 2)
-        return order, self.points or 2 * math.comb(dimensions + order, order)
+        return order, self.points or max(2 * math.comb(dimensions + order, order), _FEWEST_USUAL_POINTS)
 
     def size_refusal(self, dimensions: int, noisy: bool) -> Fault | None:
         basis = f"{dimensions:,} uncertain quantit{'y' if dimensions == 1 else 'ies'}"
@@ -64,9 +66,7 @@ class PcEkfSettings(Settings):
             return Fault("/estimator/order", detail)
         # Without a spare point the polynomials' own error could not be measured.
         if points < (least := terms + (not self.as_published)):
-            detail = (
-                f"order {order} in {basis} has {terms} terms, which need at least {least} points; {2 * terms} is usual"
-            )
+            detail = f"order {order} in {basis} has {terms} terms, which need at least {least} points"
             return Fault("/estimator/points", detail)
         return None
 

@@ -34,7 +34,7 @@ _MOST_PASSES = 20
 _MOST_PREDICTIONS = 50_000_000
 # Errors of this squared size, in units of the noise, move the posterior by a small share of an sd at the most.
 _SMOOTH = 0.1
-_CANDIDATES, _STARTS = 64, 4
+_CANDIDATES, _STARTS = 64, 5
 _FEWEST_DRAWS = 100
 # An unknown that keeps this share of the sd of an assumed prior has learnt nothing from the data.
 _UNMOVED = 0.9
@@ -170,7 +170,7 @@ class IteratedFit:
         runs, passes = self._runs, self._passes
         candidates = self._start.at(self._collocation.basis.draws(_CANDIDATES, self._settings.seed))
         promising = candidates[np.argsort(runs.costs(candidates))[:_STARTS]]
-        starts = [*best_fit(runs, self._driver, self._settings.seed), passes.best, *promising]
+        starts = [*best_fit(runs, self._driver, self._settings.seed), *promising]
         # Passes that did not settle have often strayed to where the model is slow to run.
         for start in [*starts, passes.current.mean] if passes.verdict() == SETTLED else starts:
             if mode := descend(runs, start, self._spreads):

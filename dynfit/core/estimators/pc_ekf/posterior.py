@@ -62,9 +62,9 @@ def _basis_at_draws(collocation: Collocation, seed: int) -> Floats:
 
 @functools.lru_cache(maxsize=4)
 def _normal_draws(size: int, seed: int) -> Floats:
-    """With a mean of exactly 0, and exactly the identity for a covariance."""
-    draws = special.ndtri(halton(DRAWS, size, seed))
-    return np.asarray(np.linalg.qr(draws - draws.mean(axis=0))[0] * math.sqrt(DRAWS))
+    """Symmetric about 0, and with exactly the identity for a covariance."""
+    half = np.linalg.qr(special.ndtri(halton(DRAWS // 2, size, seed)))[0] * math.sqrt(DRAWS // 2)
+    return np.vstack([half, -half])
 
 
 def filtered_outcome(stop: Stop, priors: Priors, expansion: Floats, seed: int) -> Outcome:
