@@ -23,17 +23,19 @@ def check_job(job: JobDocument, table: Table) -> None:
     except InvalidJob as error:
         faults += error.errors
     if faults:
-        raise InvalidJob(faults[:MOST_FAULTS])
+        raise InvalidJob(list(dict.fromkeys(faults))[:MOST_FAULTS])
 
 
 def check_equations(job: JobDocument, equations: Equations) -> None:
-    if (fault := job.estimator.moving_jump_refusal()) and equations.jumps_move:
-        raise InvalidJob([fault])
+    with SYMBOLIC_LOCK:
+        faults = list(job.estimator.chosen_for(job.model).equation_refusals(equations))
+    if faults:
+        raise InvalidJob(faults)
 
 
 def checked_record(job: JobDocument, table: Table) -> Record:
     """The checks that do not concern the model's expressions."""
-    settings = job.estimator
+    settings = job.estimator.chosen_for(job.model)
     if faults := [*settings.randomness_refusals(job.model), *settings.refusals(job.model, job.events_by_pointer())]:
         raise InvalidJob(faults)
     if settings.method != "evaluate":

@@ -35,7 +35,7 @@ def compile_problem(job: JobDocument, table: Table) -> Problem:
 
 def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
     """Raises InvalidJob, JobFailed or JobCancelled. A fit that does not converge is still a result."""
-    problem, settings = compile_problem(job, table), job.estimator
+    problem, settings = compile_problem(job, table), job.estimator.chosen_for(job.model)
     estimate = load_estimator(settings.method)
     started = time.perf_counter()
     driver = Driver(problem.space.names, monitor, settings.time_limit)
@@ -50,6 +50,8 @@ def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
         finally:
             driver.flush_trace()
         seconds = time.perf_counter() - started
+        if settings is not job.estimator:
+            outcome.diagnostics["kept"] = f"the model has noise in its dynamics, which {settings.method} accounts for"
         if job.analysis.sensitivities:
             _add_sensitivities(problem, outcome, driver)
         return make_result(problem, outcome, driver.iterations, seconds, settings.seed)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.integrate import solve_ivp
 
 from dynfit.core.estimators import driver
-from tests.core.support import Recorder, estimates, fit, guesses, warning_codes
+from tests.core.support import Recorder, estimates, faults, fit, guesses, warning_codes
 
 TIMES = np.linspace(0, 30, 300)
 NOISE = np.random.default_rng(0).normal(size=(3, 300))
@@ -86,3 +87,36 @@ def test_the_time_limit_returns_the_best_so_far(monkeypatch):
     assert 1 < result.diagnostics["starts"] < 60
     assert result.fit.neg_log_likelihood == pytest.approx(min(entry.objective for entry in trace.entries), abs=0.02)
     assert warning_codes(result) & {"time_limit", "not_converged"}
+
+
+def wandering(noise, **gain):
+    return {
+        "kind": "discrete",
+        "parameters": {"b": {"guess": 1, "prior": {"distribution": "normal", "mean": 1, "sd": 1}, **gain}},
+        "states": {"x": {"initial": 0, "next": "0.5*x + b", "process_sd": 0.3}},
+        "outputs": {"y": {"value": "x", "noise": {"sd": 0.1, **noise}}},
+    }
+
+
+WANDER = {"t": np.arange(200), "y": signal.lfilter([0, 1], [1, -0.5], 2 + 0.3 * NOISE[0, :200]) + 0.1 * NOISE[1, :200]}
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (wandering({}), "prediction_error"),
+        (wandering({}, drift=0.001), "ukf"),
+        (wandering({"distribution": "student_t", "dof": 9}), "particle_filter"),
+    ],
+)
+def test_a_model_with_process_noise_goes_to_a_method_that_uses_it(model, method):
+    result = fit(model, WANDER, seed=3)
+    assert (result.method, result.provenance.seed) == (method, 3)
+    assert result.parameters["b"].estimate == pytest.approx(2, abs=0.08)
+
+
+def test_process_noise_and_settings_are_never_ignored():
+    assert (
+        "prediction_error" in faults(wandering({}), WANDER, estimator={"method": "fsm"})["/model/states/x/process_sd"]
+    )
+    assert "'ukf'" in faults(wandering({}, drift=0.1), WANDER, estimator={"starts": 3})["/estimator/starts"]

@@ -18,9 +18,9 @@ from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.search import Search
 from dynfit.core.problem import Problem
 from dynfit.core.solve.simulator import ModelFailure
+from dynfit.core.spec.auto import AutoSettings
 from dynfit.core.spec.bock import BockSettings
 from dynfit.core.spec.result import ResultWarning
-from dynfit.core.spec.shooting import AutoSettings
 from dynfit.core.statistics.objective import prior_penalty
 
 _STARTS_IN_A_ROUND = 4

@@ -6,10 +6,10 @@ from pydantic import Field, ValidationError, WithJsonSchema, model_validator
 from pydantic_core import ErrorDetails
 
 from dynfit.core.faults import pointer_to, quoted, suggestion
+from dynfit.core.spec.auto import AutoSettings
 from dynfit.core.spec.base import TAG_PREFIX, Count, Flag, Number, Part, Positive, invalid
 from dynfit.core.spec.methods import Estimator
 from dynfit.core.spec.model import Event, Model
-from dynfit.core.spec.shooting import AutoSettings
 from dynfit.errors import Fault, InvalidJob
 
 MOST_FAULTS = 50

@@ -1,7 +1,7 @@
 """What the settings of all methods have in common."""
 
 from collections.abc import Iterator, Mapping
-from typing import ClassVar, get_args
+from typing import TYPE_CHECKING, ClassVar, get_args
 
 from pydantic import Field
 
@@ -9,6 +9,9 @@ from dynfit.core.faults import pointer_to, quoted
 from dynfit.core.spec.base import Count, Part, Positive, Whole
 from dynfit.core.spec.model import Event, Model
 from dynfit.errors import Fault
+
+if TYPE_CHECKING:
+    from dynfit.core.model.equations import Equations
 
 # Every method's settings, by its name. A class that names its method enters itself.
 METHODS: dict[str, type["Settings"]] = {}
@@ -52,9 +55,13 @@ class Settings(Part):
         """None where the method, as it is set, can take its data row by row."""
         return Fault("/estimator/method", f"method {self.method!r} needs the whole record; 'ukf' and 'rcpe' do not")
 
-    def moving_jump_refusal(self) -> Fault | None:
-        """The refusal, if any, of a model in which the time of an event or switch depends on the parameters."""
-        return None
+    def equation_refusals(self, equations: "Equations") -> Iterator[Fault]:
+        """Refusals that need the model's expressions to be understood."""
+        return iter(())
+
+    def chosen_for(self, model: Model) -> "Settings":
+        """The settings that will really run. Only `auto` hands a model over to another method."""
+        return self
 
 
 class IterationSettings(Settings):

@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from dynfit.core.faults import pointer_to
-from dynfit.core.spec import filters, implicit, pc_ekf, rcpe  # noqa: F401
+from dynfit.core.model.equations import Equations
 from dynfit.core.spec.base import Flag, Positive, invalid
 from dynfit.core.spec.model import Event, Model
 from dynfit.core.spec.settings import IterationSettings, SearchSettings, Settings
@@ -21,12 +21,6 @@ def _laplace_refusals(model: Model, who: str) -> Iterator[Fault]:
     for name, parameter in model.parameters.items():
         if parameter.prior and parameter.prior.distribution == "laplace" and not parameter.fixed:
             yield Fault(pointer_to("model", "parameters", name, "prior"), detail)
-
-
-class AutoSettings(SearchSettings):
-    """Fits from the guess, judges the answer, and where it is doubtful tries more starts, a growing record and bock."""
-
-    method: Literal["auto"] = "auto"
 
 
 class EvaluateSettings(Settings):
@@ -58,9 +52,10 @@ class FsmSettings(SearchSettings):
     def refusals(self, model: Model, events: Mapping[str, Event]) -> Iterator[Fault]:
         return _laplace_refusals(model, "the published method") if self.as_published else iter(())
 
-    def moving_jump_refusal(self) -> Fault | None:
-        detail = "order 2 cannot cross an event or switch whose time depends on parameters or states; order 1 can"
-        return Fault("/estimator/order", detail) if self.order == 2 else None
+    def equation_refusals(self, equations: Equations) -> Iterator[Fault]:
+        if self.order == 2 and equations.jumps_move:
+            detail = "order 2 cannot cross an event or switch whose time depends on parameters or states; order 1 can"
+            yield Fault("/estimator/order", detail)
 
 
 class GradientDescentSettings(IterationSettings):
