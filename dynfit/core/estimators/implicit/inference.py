@@ -17,6 +17,8 @@ from dynfit.core.spec.result import ResultWarning
 # With a smaller effective sample the ends of a 95% interval rest on less than one particle each.
 FEWEST_EFFECTIVE = 40
 _GOOD_SHARE, _MOST_ROUNDS, _ROUNDS_WORK = 0.3, 5, 1e10
+# A long tail counts where the coordinate's sd exceeds this. One heavy-tailed round is then always drawn.
+_WIDE = 0.1
 # What an answer rests on.
 PARTICLES, LAPLACE_PATH, LAPLACE = "particles", "laplace_path", "laplace"
 
@@ -35,19 +37,22 @@ def take_sample(sampler: Sampler, locator: Locator, mode: Mode) -> Sample:
     posterior, settings = sampler.posterior, locator.settings
     count, printed = settings.particles, settings.as_published
     wanted = max(_GOOD_SHARE * count, min(2 * FEWEST_EFFECTIVE, 0.8 * count))
+    long_tails = not printed and (np.linalg.norm(mode.laplace.root, axis=1)[posterior.prior.long_tailed] > _WIDE).any()
     if not posterior.unknowns.noise.any():
-        draws = sampler.around(mode, count)
-        if printed or effective_size(draws.log_weights) >= max(wanted, FEWEST_EFFECTIVE):
-            return _judged(sampler, mode, draws, printed)
+        if not long_tails:
+            draws = sampler.around(mode, count)
+            if printed or effective_size(draws.log_weights) >= max(wanted, FEWEST_EFFECTIVE):
+                return _judged(sampler, mode, draws, printed)
         if mode.path.dimension:
             marginal = locator.marginal(posterior, mode)
             mode = marginal if marginal.stop.converged else mode
             posterior.factorise(posterior.joint, mode.path)
     budget, mixture = posterior.workshop.work + _ROUNDS_WORK, Mixture(sampler, mode, count)
-    for _ in range(0 if printed or count < FEWEST_EFFECTIVE else _MOST_ROUNDS - 1):
+    for number in range(0 if printed or count < FEWEST_EFFECTIVE else _MOST_ROUNDS - 1):
         effective, smooth = map(effective_size, (mixture.draws.log_weights, mixture.draws.laplace_weights))
         # Where the paths are what spoils the weights, no better proposal for the unknowns will help.
-        if effective >= wanted or smooth >= max(2 * wanted, 8 * effective) or posterior.workshop.work > budget:
+        enough = effective >= wanted or smooth >= max(2 * wanted, 8 * effective)
+        if (enough and (number or not long_tails)) or posterior.workshop.work > budget:
             break
         mixture.extend()
     return _judged(sampler, mode, mixture.draws, printed)

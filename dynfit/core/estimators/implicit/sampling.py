@@ -185,7 +185,7 @@ class Mixture:
         weights = normalised(np.minimum(log_weights, ranked[min(2 * size + 5, len(ranked) - 1)]))
         centre = weights @ self._points
         covariance = (self._points - centre).T @ (weights[:, None] * (self._points - centre))
-        return Gaussian(centre, np.linalg.cholesky(covariance + 1e-6 * np.eye(size)))
+        return Gaussian(centre, np.asarray(np.linalg.cholesky(covariance + 1e-6 * np.eye(size)), float))
 
     def _pooled(self) -> Draws:
         size = self._points.shape[1]

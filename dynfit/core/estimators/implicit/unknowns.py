@@ -125,6 +125,10 @@ class StatedPrior:
         self._vague = self.assumed & (not proper)
         # Beside other noise, the likelihood of an sd levels off towards 0. Flat in its log, all the mass is there.
         self._by_value = unknowns.logged & (self._stated | self._vague & unknowns.noise & hidden_path)
+        lognormal = [index for index, density in self._densities.items() if density.prior.distribution == "lognormal"]
+        self._lognormal = np.isin(np.arange(unknowns.size), lognormal)
+        # Towards a bound these coordinates' density falls only exponentially, which a Gaussian proposal misses.
+        self.long_tailed = unknowns.curved & ~self._lognormal
         flat = ~self._stated & unknowns.boxed
         self._constant = float(
             np.log((unknowns.upper - unknowns.lower)[flat]).sum()
@@ -151,13 +155,11 @@ class StatedPrior:
         bend = np.where(unknowns.boxed, -np.tanh(z / 2), 1.0 * unknowns.sided)
         gradient = (self.assumed * (u - self._centres) / self._widths**2 - self._by_value) * slope - bend
         curvature = self.assumed * (slope / self._widths) ** 2 + unknowns.boxed * (1 - bend**2) / 2
-        missed = bend**2
         for index, density in self._densities.items():
             penalty = density.penalty(values[index])
             gradient[index] += penalty.slope * stretch[index]
             curvature[index] += penalty.curvature * stretch[index] ** 2
-            missed[index] *= density.prior.distribution != "lognormal"
-        return gradient, np.diag(curvature + missed)
+        return gradient, np.diag(curvature + bend**2 * ~self._lognormal)
 
     def vague_curvature(self, z: Floats) -> Floats:
         """The part of the Hessian's diagonal that only stands in for a flat prior."""
@@ -187,6 +189,7 @@ class CarriedPrior:
 
     def __init__(self, unknowns: Unknowns, belief: Gaussian) -> None:
         self.unknowns, self.start = unknowns, belief.centre
+        self.long_tailed = np.zeros(unknowns.size, bool)
         self._whiten = np.linalg.inv(belief.root)
         self._constant = np.linalg.slogdet(belief.root)[1] + unknowns.size * _LOG_ROOT_TAU
 

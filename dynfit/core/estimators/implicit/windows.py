@@ -264,7 +264,7 @@ def _is_sound(covariance: Floats, unknowns: int) -> bool:
 
 def _split(mean: Floats, covariance: Floats, size: int) -> tuple[Gaussian, Floats]:
     """The Gaussian of the unknowns, and the states given those as a matrix on (standard normals, coordinates, 1)."""
-    root = np.linalg.cholesky(covariance[:size, :size])
+    root = np.asarray(np.linalg.cholesky(covariance[:size, :size]), float)
     explained = np.linalg.solve(root, covariance[:size, size:])
     gain = np.linalg.solve(root.T, explained).T
     # What is left is singular where states have no noise. States of very different sizes must all keep their digits.
