@@ -31,9 +31,11 @@ from dynfit.core.statistics.noise import Poisson, Standard, distribution_named
 _RESAMPLE_BELOW, _STAGE_LEAVES = 0.5, 0.3
 _MOST_STAGES = 60
 _FEWEST_EFFECTIVE = 10
+# Each resampling adds 1 / effective to a static parameter's sampling variance, as a share of its posterior's.
+_MOST_SAMPLING_VARIANCE = 0.25
 # The prior of the shared sd's logarithm, relative to the first innovation's.
 _SHARED_BELOW, _SHARED_SPREAD = 1.0, 2.0
-_RESAMPLINGS, _LEAST_EFFECTIVE, _SHARED_STARTED = range(3)
+_RESAMPLINGS, _LEAST_EFFECTIVE, _SHARED_STARTED, _SAMPLING_VARIANCE = range(4)
 
 
 def _effective(weights: Floats) -> float:
@@ -45,7 +47,7 @@ class ParticleFilter(MemberFilter):
         super().__init__(problem, settings, report_work, extra=int(SHARED in new_source(problem).origins))
         self._distributions = [distribution_named(noise.distribution, noise.dof) for noise in problem.noises]
         self._limits = np.array([-math.inf if n.detection_limit is None else n.detection_limit for n in problem.noises])
-        self._counts = np.array([0.0, settings.particles, 0.0])
+        self._counts = np.array([0.0, settings.particles, 0.0, 0.0])
         self.state |= {"weights": self.weights, "counts": self._counts}
 
     def replace(self, members: Floats, weights: Floats, failed: np.ndarray) -> np.ndarray:
@@ -146,16 +148,22 @@ class ParticleFilter(MemberFilter):
     def _resample_and_move(self, members: Floats, weights: Floats) -> None:
         count, size = members.shape
         mean = weights @ members
-        root = triangular_root(np.sqrt(weights)[:, None] * (members - mean))
+        # A weighted sample understates its variance by this share, which hundreds of resamplings would compound.
+        missing = min(float(weights @ weights), 0.5)
+        deviations = (members - mean) / math.sqrt(1 - missing)
+        root = triangular_root(np.sqrt(weights)[:, None] * deviations)
         places = (self.random.random() + np.arange(count)) / count
-        chosen = members[np.minimum(np.searchsorted(np.cumsum(weights), places), count - 1)]
+        chosen = deviations[np.minimum(np.searchsorted(np.cumsum(weights), places), count - 1)]
         # Silverman's bandwidth for a normal kernel.
         width = (4 / (count * (size + 2))) ** (1 / (size + 4))
         noise = self.random.standard_normal((count, len(root))) @ root
-        members[:] = mean + math.sqrt(1 - width**2) * (chosen - mean) + width * noise
+        members[:] = (
+            mean + math.sqrt(1 - width**2) * (chosen - chosen.mean(axis=0)) + width * (noise - noise.mean(axis=0))
+        )
         self.reflect(members)
         weights[:] = 1 / count
         self._counts[_RESAMPLINGS] += 1
+        self._counts[_SAMPLING_VARIANCE] += missing
         self.report_work(count * size * (size + 30))
 
     def shared_sd(self) -> float:
@@ -168,6 +176,13 @@ class ParticleFilter(MemberFilter):
             message = (
                 f"At one row only {fewest:.1f} particles were effective, so the intervals cannot be trusted. "
                 "Use more particles, or check that the priors and noise levels allow the data."
+            )
+            outcome.warnings.append(ResultWarning(code="few_effective_particles", message=message))
+        elif self._counts[_SAMPLING_VARIANCE] > _MOST_SAMPLING_VARIANCE and not self.start.drifts.all():
+            wanted = len(self.weights) * self._counts[_SAMPLING_VARIANCE] / _MOST_SAMPLING_VARIANCE
+            message = (
+                "Over this many resamplings the sampling error has grown too large for the intervals to be trusted. "
+                f"Use more than {wanted:,.0f} particles."
             )
             outcome.warnings.append(ResultWarning(code="few_effective_particles", message=message))
         return outcome

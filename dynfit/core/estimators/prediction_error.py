@@ -16,7 +16,7 @@ from scipy import special
 
 from dynfit.core.analysis.uncertainty import Uncertainty, bounds_reached
 from dynfit.core.data.record import Floats
-from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp
+from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp, limit_reached
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.starts import spread_starts
 from dynfit.core.filtering import journal as cells
@@ -31,12 +31,14 @@ from dynfit.core.spec.result import ResultWarning
 from dynfit.core.statistics.objective import Point
 
 _ITERATIONS = 200
+# A start that is this slow goes on only if it proves the best.
+_FIRST_ITERATIONS = 30
 _SAME_OBJECTIVE = 0.01
 # By default the search ends once this many starts agree and the innovations are sound, or else at these limits.
-_AGREEING, _MOST_STARTS, _BUDGET = 3, 24, 10**10
+_AGREEING, _MOST_STARTS, _BUDGET = 3, 24, 4 * 10**9
 _CANDIDATES = 4
 # The exaggerated process noise between two rows, as shares of each state's size, and the iterations at each.
-_LOOSENINGS, _LOOSE_ITERATIONS = (0.3, 0.03), 15
+_LOOSENINGS, _LOOSE_ITERATIONS = (0.3, 0.03), 10
 _MOST_LISTED = 20
 
 
@@ -44,6 +46,7 @@ class _End(NamedTuple):
     point: Point
     stop: Stop
     stage: str
+    fit: TrustRegion
 
 
 class _Fit(TrustRegion):
@@ -62,6 +65,7 @@ class _Search:
     def __init__(self, problem: Problem, settings: PredictionErrorSettings, driver: Driver) -> None:
         self.objective = InnovationsObjective(problem, driver.report_work)
         self._problem, self._settings, self._driver, self._space = problem, settings, driver, self.objective.space
+        self._most_iterations = settings.max_iterations or _ITERATIONS
         self.ends: list[_End] = []
         self.failures: list[str] = []
         self.out_of_time = False
@@ -80,7 +84,8 @@ class _Search:
             for number, (start, stage, loosen) in enumerate(self._starts(), 1):
                 self._fit(start, stage, loosen)
                 if number == self._settings.starts or (self._settings.starts is None and self._enough(number)):
-                    return
+                    break
+            self._finish_best()
         except TimeUp:
             if not self.ends:
                 raise
@@ -122,8 +127,20 @@ class _Search:
         except ModelFailure as failure:
             self.failures.append(str(failure))
             return
-        stop = self._driver.run(fit, self._settings.max_iterations or _ITERATIONS, stage)
-        self.ends.append(_End(fit.point, stop, stage))
+        self._run(fit, min(_FIRST_ITERATIONS, self._most_iterations), stage)
+
+    def _finish_best(self) -> None:
+        if not self.ends or (best := self.best()).fit.verdict() is not None:
+            return
+        if self._most_iterations > _FIRST_ITERATIONS:
+            self.ends = [end for end in self.ends if end is not best]
+            self._run(best.fit, self._most_iterations - _FIRST_ITERATIONS, best.stage)
+
+    def _run(self, fit: TrustRegion, iterations: int, stage: str) -> None:
+        stop = self._driver.run(fit, iterations, stage)
+        if stop == limit_reached(iterations) and iterations != _FIRST_ITERATIONS:
+            stop = limit_reached(self._most_iterations)
+        self.ends.append(_End(fit.point, stop, stage, fit))
         if stop is self._driver.timed_out:
             raise TimeUp
 
@@ -132,7 +149,7 @@ class _Search:
         extra, record = objective.filter.core.extra_sds, self._problem.record
         gaps = np.diff(record.times) / (self._problem.model.kernels.step or 1.0)
         gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-        iterations = min(_LOOSE_ITERATIONS, self._settings.max_iterations or _ITERATIONS)
+        iterations = min(_LOOSE_ITERATIONS, self._most_iterations)
         try:
             for share in _LOOSENINGS:
                 extra[:] = share * self._state_sizes(start) / math.sqrt(gap)

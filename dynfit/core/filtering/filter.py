@@ -15,17 +15,9 @@ from dynfit.core.filtering import journal as cells
 from dynfit.core.filtering import verdict
 from dynfit.core.filtering.belief import Start
 from dynfit.core.filtering.source import SHARED, new_source
-from dynfit.core.model.equations import SYMBOLIC_LOCK
 from dynfit.core.problem import Problem
 from dynfit.core.spec.filters import RecursiveSettings
 from dynfit.core.spec.result import ResultWarning
-from dynfit.errors import InvalidJob
-
-
-def check_suitability(problem: Problem, settings: RecursiveSettings) -> None:
-    with SYMBOLIC_LOCK:
-        if faults := list(settings.equation_refusals(problem.model.equations)):
-            raise InvalidJob(faults)
 
 
 class Filter(Recursion):
@@ -39,7 +31,6 @@ class Filter(Recursion):
         start: Start | None = None,
     ) -> None:
         super().__init__(problem, report_work)
-        check_suitability(problem, settings)
         self.method, self.start, self.source = settings.method, start or Start(problem.space), new_source(problem)
         self.journal = cells.new_journal(problem, problem.space.size + problem.model.kernels.states)
         self.shares_sd = bool((self.source.origins == SHARED).any())

@@ -53,7 +53,7 @@ class InnovationsObjective(Objective):
         self._series = [Rows.of(problem.record, series.rows) for series in problem.record.series]
         linear = problem.model.equations.linear_inputs
         self._series = [rows._replace(inputs=fill_gaps(rows.times, rows.inputs, linear)) for rows in self._series]
-        self._relative_step = 1e-5 if problem.accuracy < 1e-12 else max(1e-5, 0.1 * problem.accuracy ** (1 / 3))
+        self._relative_step = max(1e-5, 0.1 * math.sqrt(problem.accuracy))
 
     def _search_space(self) -> tuple[Space, np.ndarray]:
         whole, equations = self.problem.space, self.problem.model.equations

@@ -153,8 +153,12 @@ class RegressionRecursion(Filter):
         outcome, r = super().outcome(), self._core
         if outcome.uncertainty is None or outcome.fit is None:
             return outcome
-        if r.linear and r.forgetting == 1:
-            outcome.fit = self._batch_fit(outcome.fit.observations)
+        # The first innovations of a diffuse start have no scale, so their sum is no likelihood.
+        observations = outcome.fit.observations
+        exact = r.linear and r.forgetting == 1
+        outcome.fit = (
+            self._batch_fit(observations) if exact else FitQuality(observations=observations, ssr=outcome.fit.ssr)
+        )
         lag = np.abs(self._best - r.estimate) * outcome.uncertainty.identifiable
         allowed = np.maximum(_SETTLED_WITHIN * np.sqrt(np.diag(self._covariance)), 1e-6 * r.sizes)
         if not r.linear and r.sums[loop.ROWS] and (lag > allowed).any():
