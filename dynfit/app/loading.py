@@ -12,8 +12,11 @@ from subprocess import DEVNULL
 
 from threadpoolctl import threadpool_limits
 
+from dynfit.app.problems import Kind, Refused
+
 # Imported late, so that a server without streams never loads the engine.
 _STREAMS = "dynfit.core.streaming.live"
+_COMPILE = f"import sys; from {_STREAMS} import load_recursion; load_recursion(sys.argv[1])"
 
 
 class Loader:
@@ -26,7 +29,16 @@ class Loader:
         if method not in self._tasks:
             self._tasks[method] = asyncio.create_task(self._load(method))
             self._tasks[method].add_done_callback(lambda _: self._tasks.pop(method))
-        await asyncio.shield(self._tasks[method])
+        task = self._tasks[method]
+        await asyncio.wait([task])
+        if task.cancelled():
+            raise Refused(Kind.UNAVAILABLE, "the server is stopping")
+        task.result()
+
+    def abandon(self) -> None:
+        """Answer those who wait, so that the server can stop. Call it on the event loop."""
+        for task in self._tasks.values():
+            task.cancel()
 
     async def _load(self, method: str) -> None:
         async with self._turn:
@@ -37,7 +49,7 @@ class Loader:
 
 async def _compile(method: str) -> None:
     """A failure is left for `_load_here` to meet and report."""
-    command = [sys.executable, "-P", "-m", __name__, method]
+    command = [sys.executable, "-P", "-c", _COMPILE, method]
     with contextlib.suppress(OSError):
         child = await asyncio.create_subprocess_exec(*command, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
         try:
@@ -51,7 +63,3 @@ async def _compile(method: str) -> None:
 def _load_here(method: str) -> None:
     importlib.import_module(_STREAMS).load_recursion(method)
     threadpool_limits(1)  # As in a worker, whose arithmetic a stream must repeat.
-
-
-if __name__ == "__main__":
-    _load_here(sys.argv[1])

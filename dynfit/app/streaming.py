@@ -55,7 +55,7 @@ class Streams:
     def __init__(self, store: StreamStore, step_seconds: float) -> None:
         self._store, self._step_seconds = store, step_seconds
         self._threads = ThreadPoolExecutor(_THREADS, "stream")
-        self._loader = Loader()
+        self.loader = Loader()
         self._turns: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
         # A thread takes a stream out while it works on it, so one that fails half way is simply not put back.
         self._kept: OrderedDict[str, _Kept] = OrderedDict()
@@ -88,11 +88,11 @@ class Streams:
         try:
             return await loop.run_in_executor(self._threads, work, *arguments)
         except _NotLoaded as missing:
-            await self._loader.load(*missing.args)
+            await self.loader.load(*missing.args)
         return await loop.run_in_executor(self._threads, work, *arguments)
 
     def _build(self, document: StreamDocument) -> "LiveStream":
-        if document.estimator.method not in self._loader.loaded:
+        if document.estimator.method not in self.loader.loaded:
             raise _NotLoaded(document.estimator.method)
         from dynfit.core.streaming.live import LiveStream
 

@@ -32,10 +32,11 @@ logger = logging.getLogger(__name__)
 class _Server(uvicorn.Server):
     def __init__(self, service: Service) -> None:
         super().__init__(uvicorn.Config(create_app(service), log_config=None, ws="none", timeout_graceful_shutdown=5))
-        self._waiters = service.waiters
+        self._service = service
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self._waiters.release_all()
+        self._service.waiters.release_all()
+        self._service.streams.loader.abandon()
         await super().shutdown(sockets)
 
 

@@ -81,6 +81,13 @@ def test_an_external_model_needs_no_settings_and_is_told_its_fixed_parameters():
     assert stream.to_apply() == pytest.approx({"a": 0.7, "b": 1.5}, rel=1e-4)
 
 
+def test_a_simulator_that_starts_at_the_true_state_is_not_credited_for_it():
+    stream = opened(GAIN, RCPE | {"forgetting": 0.999, "weight": 1e6})
+    errors = np.concatenate([np.linspace(0.01, 1, 300), np.linspace(1, 0.2, 1700)])
+    send(stream, {"t": np.arange(2000), "y": drive(2000)}, {"y": drive(2000) - errors})
+    assert stream.result().diagnostics["window_end"] > 1900
+
+
 def test_after_a_blow_up_the_simulator_is_given_the_best_estimate():
     stream = opened(GAIN)
     steer(stream, lag_data(1500)["y"])

@@ -18,6 +18,8 @@ from dynfit.core.spec.rcpe import RcpeSettings
 _LOST, _LOST_SHARE = 10.0, 0.2
 # A candidate's turn ends when its error has not halved in so many times the length of its memory.
 _PATIENCE = 15.0
+# A window that has not converged stops counting once there are so many times the rows that there were at its end.
+_OUTLIVED = 4
 _TURN, _ERROR_AT_BASE, _MARK, _MARKED_AT, _KEPT_SPREAD = range(5)
 
 
@@ -56,10 +58,7 @@ class Steering(WindowedRuns):
                 progress[_ERROR_AT_BASE] = error
                 self._next_turn(row)
             return
-        # A system at rest has a small error whatever its parameters, so a livelier window may win with a larger one.
-        at_rest = progress[_KEPT_SPREAD] < 0.1 * spread
-        better = error < self.kept.error or (at_rest and error * progress[_KEPT_SPREAD] <= self.kept.error * spread)
-        if better or self.settings.as_published:
+        if self.settings.as_published or self._beats_kept(error, spread, row):
             self.note(self.kept, 0, int(progress[_TURN]), means[0], changes[0])
             progress[_KEPT_SPREAD] = spread
         elif error > max(_LOST * self.kept.error, _LOST_SHARE * self.spread()) and self._had_converged():
@@ -68,6 +67,17 @@ class Steering(WindowedRuns):
             progress[_MARK], progress[_MARKED_AT] = error, row
         elif (row - progress[_MARKED_AT]) * max(1 - bank.forgetting[0], 1e-5) > _PATIENCE and self._may_move_on():
             self._next_turn(row)
+
+    def _beats_kept(self, error: float, spread: float, row: int) -> bool:
+        kept, kept_spread = self.kept, self._progress[_KEPT_SPREAD]
+        # A short window may be lucky in its noise.
+        doubts = [1 + 2 / math.sqrt(max(tally[COUNT], 1)) for tally in (self.bank.tallies[0], kept.tally)]
+        if error * doubts[0] < kept.error * doubts[1]:
+            return True
+        # A system at rest has a small error whatever its parameters, and so has a simulator that has only just left
+        # the true state.
+        was_at_rest = kept_spread < 0.1 * spread and error * kept_spread <= kept.error * spread
+        return bool(was_at_rest or (row > _OUTLIVED * kept.source[2] and not self._had_converged()))
 
     def _had_converged(self) -> bool:
         return self.verdict().converged and bool(self._progress[_KEPT_SPREAD] >= 0.1 * self.spread())

@@ -39,6 +39,8 @@ CALIBRATION_ROWS = 60
 _MOST_TRACE = 1000.0
 # An error below this share of the data's spread needs no further evidence.
 EXACT = 1e-3
+# Parameters are compared with their average over about so many windows, so that a slow drift shows.
+_WINDOWS_IN_A_TREND = 8
 _STEADY, _UNCORRELATED, _NEAR_STATED_SD, _FEWEST_TO_TELL_NOISE = 0.02, 0.1, 1.2, 100
 
 _NO_INTERVAL = ResultWarning(
@@ -54,7 +56,7 @@ class Estimate:
     def __init__(self, cells: Floats, count: int) -> None:
         self.cells = cells
         self.values, self.scale, self.tally = cells[:count], cells[count : 2 * count], cells[-TALLIES:]
-        # The candidate's number and its weight, the rows taken at the window's end, and the change since the last.
+        # The candidate's number and its weight, the rows taken at the window's end, and the relative change.
         self.source = cells[2 * count : -TALLIES]
 
     @staticmethod
@@ -140,7 +142,7 @@ class WindowedRuns(Recursion):
 
     @abc.abstractmethod
     def close_window(self, means: Floats, changes: Floats) -> None:
-        """Judge the runs, given each one's mean parameters and their largest relative change since the last window."""
+        """Judge the runs, given each one's mean parameters and their largest relative change from earlier windows."""
 
     @abc.abstractmethod
     def blown_up_at(self) -> int | None:
@@ -188,7 +190,7 @@ class WindowedRuns(Recursion):
             means = bank.sums / (end - start)
             changes = np.max(np.abs(means - self.means) / np.maximum(np.abs(means), 0.01 * self.ranges), axis=1)
             self.close_window(means, changes)
-            self.means[:] = means
+            self.means += (means - self.means) / _WINDOWS_IN_A_TREND
         if not self.settings.as_published and (spread := self.spread()) > 0:
             bank.gauges[MOST_TRACE] = _MOST_TRACE / spread / spread
         bank.sums[:] = bank.tallies[:] = bank.moments[1] = 0.0
