@@ -71,9 +71,9 @@ class ParticleFilter(MemberFilter):
                 spreads[:, shared] = self._shared_sds(members, weights, (values - means)[:, shared])
             if stage == 0:
                 self._note_innovations(weights, means, spreads, values, seen, censored)
-            costs = sum(
-                self._costs(output, means[:, k], spreads[:, k], values[k], censored[k]) for k, output in enumerate(seen)
-            )
+            costs = np.zeros(len(weights))
+            for k, output in enumerate(seen.tolist()):
+                costs += self._costs(output, means[:, k], spreads[:, k], values[k], censored[k])
             costs = np.where(np.isnan(costs) | (weights == 0), np.inf, costs)
             if (least := costs.min()) == math.inf:
                 raise Diverged

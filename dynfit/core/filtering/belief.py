@@ -65,7 +65,7 @@ class Start:
             return np.log(values, where=self.logged, out=values.astype(float))
 
     def values(self, coordinates: Floats, which: np.ndarray | slice = _ALL) -> Floats:
-        values = np.exp(coordinates, where=self.logged[which], out=coordinates.copy())
+        values: Floats = np.exp(coordinates, where=self.logged[which], out=coordinates.copy())
         return np.minimum(np.maximum(values, self.space.lower_values[which]), self.space.upper_values[which])
 
     def assumptions(self, which: np.ndarray | slice = _ALL) -> list[ResultWarning]:

@@ -167,7 +167,7 @@ class MemberFilter(Filter):
         # Squares must be finite too, or the member would take the covariance with it.
         if np.abs(results).max(initial=0.0) < 1e150:
             return None
-        failed = ~(np.abs(results) < 1e150).all(axis=1)
+        failed = np.asarray(~(np.abs(results) < 1e150).all(axis=1))
         if np.count_nonzero(weights[~failed]) < 2:
             raise Diverged
         self.journal.totals[cells.REPLACED] += failed.sum()
@@ -206,7 +206,7 @@ class MemberFilter(Filter):
         return mean, np.sqrt(weights @ (self.members[:, columns] - mean) ** 2 / (1 - weights @ weights))
 
     def centre(self) -> Floats:
-        return self.weights @ self.members[:, self.unknowns]
+        return np.asarray(self.weights @ self.members[:, self.unknowns])
 
     def current_states(self) -> tuple[Floats, Floats]:
         return self._moments(self.states)
