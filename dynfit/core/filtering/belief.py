@@ -66,7 +66,8 @@ class Start:
 
     def values(self, coordinates: Floats, which: np.ndarray | slice = _ALL) -> Floats:
         values: Floats = np.exp(coordinates, where=self.logged[which], out=coordinates.copy())
-        return np.minimum(np.maximum(values, self.space.lower_values[which]), self.space.upper_values[which])
+        lower, upper = self.space.lower_values[which], self.space.upper_values[which]
+        return np.asarray(np.minimum(np.maximum(values, lower), upper))
 
     def assumptions(self, which: np.ndarray | slice = _ALL) -> list[ResultWarning]:
         if not (names := listed(np.array(self.space.names)[which][self.assumed[which]])):
