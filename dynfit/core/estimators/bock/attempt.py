@@ -16,7 +16,7 @@ from dynfit.core.estimators.bock.start import Start, simulated_start
 from dynfit.core.estimators.bock.summary import sensitivities, uncertainty_of
 from dynfit.core.estimators.bock.transcription import Point, link_errors, refined, scales_of
 from dynfit.core.estimators.driver import Stop
-from dynfit.core.native.struct import Floats, Ints
+from dynfit.core.native.struct import Ints
 from dynfit.core.spec.bock import BockSettings
 
 # Runs an iteration for at most so many steps, under the name of a stage.
@@ -42,7 +42,9 @@ class Attempt:
         self.problem = start.point.transcription.problem
         self.iteration: PathIteration | None = None
         self.stop = Stop(False, "not started")
+        # Once converged: the uncertainty, and the path's derivatives by the parameters.
         self.uncertainty: Uncertainty | None = None
+        self.derivatives = np.zeros(0)
         # The largest move of an estimate, in its sd, at the last refinement; and why that was the last, if too soon.
         self.grid_shift: float | None = None
         self.unfinished: str | None = None
@@ -133,6 +135,7 @@ class Attempt:
                 self.uncertainty = uncertainty_of(iteration.system, self.derivatives)
             except (np.linalg.LinAlgError, ValueError):
                 self.stop = SINGULAR
+        iteration.system.release()
 
     def refine(self) -> None:
         """Splits the worst links until that changes nothing, and ends when halving all of them changes nothing."""

@@ -41,7 +41,9 @@ class Border:
             target = self._best(gradient, at)
             limits = np.minimum(np.maximum(target[:count], low), high)
             if (outside := limits != target[:count]).any():
-                shares = np.where(outside, (limits - at[:count]) / (target - at)[:count], np.inf)
+                shares = np.where(
+                    outside, (limits - at[:count]) / np.where(outside, (target - at)[:count], 1.0), np.inf
+                )
                 first = int(np.argmin(shares))
                 at += shares[first] * (target - at)
                 at[first], pinned[first] = limits[first], True

@@ -83,9 +83,9 @@ class Grid:
 
 
 def _bytes_needed(problem: Problem, nodes: int) -> int:
-    """For the widest band, the blocks that it is made of, its border with the solutions, and the dense system."""
+    """For the widest band, the blocks that it is made of, the solutions, and the dense system."""
     n, p = problem.model.kernels.states, problem.model.kernels.parameters
-    for_node = 2 * n * (stride_for(3 * n - 1) + 3 + 2 * padded(1 + p + n)) + 3 * n * (2 * n + p) + 20 * n
+    for_node = 2 * n * (stride_for(3 * n - 1) + 3 + 3 * padded(1 + p + n)) + 4 * n * (2 * n + p) + 20 * n
     border = problem.space.size + n * len(problem.record.series)
     return 8 * (nodes * for_node + 4 * border**2)
 

@@ -24,7 +24,7 @@ from dynfit.core.optimise.trust_region import CONVERGED
 Hessian = Literal["gauss_newton", "exact"] | None
 
 # Squared lengths of a step, in standard errors: one not worth taking, and one not worth a search if it fails.
-_NEGLIGIBLE, _SMALL = 2e-9, 2e-3
+_NEGLIGIBLE, _SMALL = 1e-8, 2e-3
 # The largest defect of a solution, as a share of its state; and where a kink in the rates stops Newton's method.
 _FEASIBLE, _ALMOST_FEASIBLE = 1e-8, 1e-4
 _ROUNDING = 1e-11
@@ -139,7 +139,8 @@ class SafeguardedIteration(PathIteration):
             for _ in range(_MOST_CORRECTIONS):
                 surprise = trial.defects - expected
                 excess, before = float(np.vdot(self._prices, np.abs(surprise))), excess
-                if merit <= wanted or not excess < before or merit - 2 * excess > wanted and merit < math.inf:
+                hopeless = wanted + 2 * excess < merit < math.inf
+                if merit <= wanted or hopeless or not excess < before:
                     break
                 trial = self.system.moved(self.system.correction(surprise), origin=trial)
                 merit = self._merit(trial)

@@ -1,10 +1,13 @@
 """A whole fit: attempts from different starting paths until one is convincing, within the limits."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from dynfit.core.estimators.bock.attempt import Attempt
 from dynfit.core.estimators.bock.criteria import objective_at
@@ -21,7 +24,7 @@ from dynfit.core.model.equations import SYMBOLIC_LOCK
 from dynfit.core.native.struct import Floats
 from dynfit.core.problem import Problem
 from dynfit.core.solve.simulator import ModelFailure
-from dynfit.core.spec.bock import BockSettings, unsupported_features
+from dynfit.core.spec.bock import BockSettings
 from dynfit.core.spec.result import ResultWarning
 
 # However few the rows, an experiment starts with this many links.
@@ -38,9 +41,12 @@ class _LimitReached(Exception):
 
 def obstacle(problem: Problem) -> str | None:
     """Why the method cannot run on this problem, if it cannot."""
+    equations = problem.model.equations
+    if not equations.state_names:
+        return "the model has no states"
     with SYMBOLIC_LOCK:
-        for *_, feature in unsupported_features(problem.model.equations):
-            return f"it cannot fit {feature}"
+        if equations.condition_actions or equations.jumps_move:
+            return "the time of an event or switch is not known beforehand"
     try:
         check_size(problem, fewest_nodes(problem))
     except TooLarge as error:
@@ -60,7 +66,14 @@ def fit(
     The outcome has an assessment only if its path obeys the equations, so it can be compared with a simulation's.
     """
     values = problem.space.guess_values if start_values is None else start_values
-    return _Strategy(problem, settings, driver, work_limit).fit(values)
+    # The matrices are tall and thin. Threads gain nothing on them, and on a busy machine they wait for each other.
+    with _thread_pools().limit(limits=1):
+        return _Strategy(problem, settings, driver, work_limit).fit(values)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
 
 
 class _Strategy:

@@ -23,7 +23,7 @@ from dynfit.core.estimators.bock.links import Links, clear
 from dynfit.core.estimators.bock.quadratic import Quadratic, new_quadratic, project, weigh
 from dynfit.core.estimators.bock.transcription import CALL_WORK, Point, Transcription
 from dynfit.core.native.jit import entry
-from dynfit.core.native.memory import LANES, offset, padded
+from dynfit.core.native.memory import LANES, load, offset, padded, store
 from dynfit.core.native.struct import Floats, Struct
 from dynfit.core.solve.banded import Band, factorise, new_band, pieces_of, solve
 
@@ -41,9 +41,15 @@ class _Assembly(Struct):
     damping: Floats
     # For choosing pivots: the weights of a node's rows.
     row_weights: Floats
-    # The columns are (c, g), one for each parameter, and one for each initial value.
+    # The columns are (c, g), one for each parameter, and one for each initial value. They are solved for in place.
     border: Floats
     width: int
+
+
+class _Products(Struct):
+    sides: Floats
+    width: int
+    totals: Floats
 
 
 class System:
@@ -57,9 +63,7 @@ class System:
         experiments, p = self.space.columns.shape
         self._n, self._p = n, p
         self._solutions = np.empty((2 * n * nodes, padded(1 + p + n)))
-        self._assembly = _Assembly(
-            band=new_band(0, 0), border=np.empty_like(self._solutions), width=self._solutions.shape[1]
-        )
+        self._assembly = _Assembly(band=new_band(0, 0), border=self._solutions, width=self._solutions.shape[1])
         self._rows = [slice(2 * n * span.start, 2 * n * span.stop) for span in self.grid.spans]
         starts = self.space.size + np.arange(experiments * n).reshape(experiments, n)
         self._unknowns = np.hstack([self.space.columns, starts])
@@ -98,16 +102,14 @@ class System:
             _assemble(links, assembly, first, last)
         if not factorise(assembly.band, report_work):
             raise Singular
-        self._solutions[:] = assembly.border
         solve(assembly.band, self._solutions, report_work)
         self._reduce(damping)
         report_work(6 * CALL_WORK + len(self._gradient) ** 3 // 10)
 
     def _reduce(self, damping: float) -> None:
         n, p, count, criterion = self._n, self._p, self.space.size, self.criterion
-        border, starts, corners = self._assembly.border, self.grid.starts, self._hessian.corners
-        products = np.array([border[rows].T @ self._solutions[rows] for rows in self._rows])
-        local = -products[:, 1 : 1 + p + n, : 1 + p + n]
+        starts, corners = self.grid.starts, self._hessian.corners
+        local = -self._border_times(self._solutions)[:, :, : 1 + p + n]
         by_parameters = self.transcription.links.blocks[starts, :, 2 * n :]
         sizes = np.abs(np.einsum("ejj->ej", local[:, :p, 1 : 1 + p])) + np.abs(np.einsum("ejj->ej", corners))
         sizes += np.einsum("ekj,ek->ej", by_parameters**2, 1 / self._assembly.softness[starts])
@@ -147,11 +149,20 @@ class System:
         """The least change that removes these defects, by the same factorisation."""
         sides = np.zeros((len(self.grid), 2, self._n, LANES))
         sides[:, 0, :, 0] = defects
-        response = self._solved(sides)[:, 0]
-        local = -np.array([response[rows] @ self._assembly.border[rows] for rows in self._rows])[:, 1:]
-        local[:, self._p : self._p + self._n] += defects[self.grid.starts]
+        response = self._solved(sides)
+        local = -self._border_times(response)[:, :, 0]
+        local[:, self._p :] += defects[self.grid.starts]
         gradient = _gathered(self._used, local[:, : self._used.shape[1]], len(self._gradient)) * self._stretches
-        return self._expand(response, self.border.respond(gradient))
+        return self._expand(response[:, 0], self.border.respond(gradient))
+
+    def _border_times(self, sides: Floats) -> Floats:
+        """For each experiment, the products of the border's columns with these."""
+        links, n, p, width = self.transcription.links, self._n, self._p, sides.shape[1]
+        products = _Products(sides=sides, width=width, totals=np.zeros((len(self._rows), p + n, width)))
+        for first, last in pieces_of(len(self.grid), 1 + n * p * width, self.transcription.report_work):
+            _multiply_border(links, self._hessian, products, first, last)
+        products.totals[:, p:] = sides.reshape(-1, 2, n, width)[self.grid.starts, 1]
+        return products.totals
 
     def _solved(self, sides: Floats) -> Floats:
         sides = sides.reshape(len(self._solutions), -1)
@@ -193,6 +204,10 @@ class System:
         self._solved(sides)
         return -self._solutions.reshape(nodes, 2, n, -1)[:, 1, :, 1 : 1 + p], sides[:, 1, :, :n]
 
+    def release(self) -> None:
+        """Frees the factorisation, which is most of the memory. What `linearise` made stays."""
+        del self._assembly, self._solutions
+
     def moved(self, step: Step, share: float = 1.0, origin: Point | None = None) -> Point:
         point, space, change = origin or self.point, self.space, share * step.coordinates
         # A step to a bound must end exactly on it.
@@ -204,6 +219,21 @@ class System:
 def _gathered(places: np.ndarray, values: Floats, count: int) -> Floats:
     """Each experiment's share, added up at the unknowns that it belongs to."""
     return np.asarray(np.bincount(places.reshape(-1), values.reshape(-1), count), np.float64)
+
+
+@entry
+def _multiply_border(links: Links, form: Quadratic, products: _Products, first: int, last: int) -> None:
+    n, p, width = links.model.states, links.model.parameters, products.width
+    for node in range(first, last):
+        totals = offset(products.totals, links.experiments[node] * (p + n) * width)
+        for k in range(n):
+            place = (node * n + k) * (2 * n + p) + 2 * n
+            of_link = offset(products.sides, (2 * n * node + k) * width)
+            for j in range(p):
+                slope, bend = links.blocks[place + j], form.blocks[place + j]
+                for column in range(0, width if slope != 0.0 or bend != 0.0 else 0, LANES):
+                    share = slope * load(of_link, column) + bend * load(of_link, n * width + column)
+                    store(totals, j * width + column, load(totals, j * width + column) + share)
 
 
 @entry
