@@ -1,6 +1,8 @@
 """How often implicit sampling's 95% intervals hold the truth, for predator and prey drawn from the priors.
 
-The target is 90 to 98% with 1,000 particles. An argument of `filter` measures that mode instead of the smoother.
+The target is 90 to 98% with 1,000 particles. Many of these records determine the parameters poorly, which
+parameters on a curved ridge and takes every round of sampling, so this runs for about four minutes.
+An argument of `filter` measures that mode instead of the smoother.
 """
 
 import collections
