@@ -67,5 +67,5 @@ def test_a_window_that_cannot_be_computed_halts_it_at_the_last_sound_estimate():
     }
     result = implicit(model, {"t": np.arange(20), "y": np.full(20, 2.0)}, mode="filter", window=5)
     assert not result.converged
-    assert warning_codes(result) == {"not_converged", "diverged", "default_prior"}
+    assert warning_codes(result) == {"not_converged", "diverged", "assumed_prior"}
     assert (estimates(result)[0], errors(result)[0]) == pytest.approx((2, 10**-0.5), rel=0.01)

@@ -152,7 +152,7 @@ def test_parameters_that_only_count_as_a_product_have_no_interval():
 
 def test_an_sd_that_is_too_small_is_reported():
     record = exact.oscillator_record("discrete", (0.6, 0.6))
-    assert "inconsistent_noise" in warning_codes(implicit(exact.oscillator("discrete", (0.01, 0.01)), record))
+    assert "chi_square" in warning_codes(implicit(exact.oscillator("discrete", (0.01, 0.01)), record))
 
 
 def test_an_unfinished_minimisation_gives_no_interval():

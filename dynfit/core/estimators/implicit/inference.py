@@ -110,7 +110,7 @@ def misfit_warning(squares: float, count: int) -> ResultWarning:
         f"The residuals and the process noise have {squares / count:.3g} times the variance that their sds allow, so "
         "the intervals cannot be trusted. An sd is too small, the model does not suit the data, or a better fit exists."
     )
-    return ResultWarning(code="inconsistent_noise", message=message)
+    return ResultWarning(code="chi_square", message=message)
 
 
 def coarse_warning() -> ResultWarning:

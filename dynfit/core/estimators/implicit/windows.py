@@ -201,7 +201,7 @@ class WindowFilter(Recursion):
                 f"A filter needs a prior, so {names} got a normal one about the guess, with an sd of 10 times its "
                 "size, or of 2 on the log scale. State a prior if that is not what you know."
             )
-            outcome.warnings.append(ResultWarning(code="default_prior", message=message))
+            outcome.warnings.append(ResultWarning(code="assumed_prior", message=message))
         return outcome
 
     def _prior_summary(self) -> tuple[Floats, Uncertainty]:
