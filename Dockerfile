@@ -14,7 +14,7 @@ ENV DYNFIT_CACHE_DIR=/var/cache/dynfit
 USER 10001
 WORKDIR /home/dynfit
 # The cache stays writable, because a host with another kind of processor compiles again.
-RUN ["python", "-c", "from dynfit.core.run import warm_up; warm_up()"]
+RUN ["python", "-c", "from dynfit.core.run import warm_up; warm_up(every_method=True)"]
 EXPOSE 8000
 HEALTHCHECK --start-period=180s CMD ["python", "-c", "import httpx; httpx.get('http://127.0.0.1:8000/readyz', trust_env=False).raise_for_status()"]
 # Every address of the container. What can reach it is decided where the port is published.

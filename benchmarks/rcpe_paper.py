@@ -14,7 +14,8 @@ import dynfit
 from benchmarks.harness import print_table
 from benchmarks.rcpe import EXAMPLES, MODEL, PUBLISHED, TRUTH, largest_error
 from dynfit._job_file import read_job_file
-from dynfit.core.spec.stream import StreamDocument, StreamStep, parse_part
+from dynfit.core.spec.job import parse_part
+from dynfit.core.spec.stream import StreamDocument, StreamStep
 from dynfit.core.streaming.live import LiveStream
 from examples import thermosphere
 from examples.simulate_rcpe import burgers, rational

@@ -47,7 +47,7 @@ class Stream:
         step: dict[str, Any] = {"rows_before": self.rows, "columns": as_step_columns(columns, "/columns")}
         if simulated is not None:
             step["simulated"] = as_step_columns(simulated, "/simulated")
-        self.status = self._request("POST", f"{self._path}/steps", json=step)
+        self.status = cast(StreamStatus, self._request("POST", f"{self._path}/steps", json=step))
         return self.status
 
     def result(self) -> Result:

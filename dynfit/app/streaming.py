@@ -22,8 +22,9 @@ from dynfit.app.store.queries import new_id
 from dynfit.app.store.records import Page, Stream, WrongRowCount
 from dynfit.app.store.streams import Checkpoint, StreamStore
 from dynfit.app.strict_json import parse_json
+from dynfit.core.spec.job import parse_part
 from dynfit.core.spec.result import Result, TraceEntry
-from dynfit.core.spec.stream import StreamDocument, StreamStep, parse_part
+from dynfit.core.spec.stream import StreamDocument, StreamStep
 from dynfit.core.streaming.checks import check_stream
 from dynfit.core.streaming.state import UnreadableState
 from dynfit.errors import InvalidJob

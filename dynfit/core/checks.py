@@ -1,5 +1,7 @@
 """Everything that can be known about a job at submission, without compiling or simulating it."""
 
+import numpy as np
+
 from dynfit.core.data.record import Record, make_record
 from dynfit.core.data.table import Table
 from dynfit.core.faults import refusal
@@ -42,4 +44,7 @@ def checked_record(job: JobDocument, table: Table) -> Record:
         if all(parameter.fixed for parameter in job.model.parameters.values()):
             raise refusal("/model/parameters", "there is no free parameter to estimate; method 'evaluate' needs none")
         check_guesses(job.model)
-    return make_record(job.model, job.data, table)
+    record = make_record(job.model, job.data, table)
+    if faults := list(settings.record_refusals(job.model, len(record.series), int(np.isfinite(record.observed).sum()))):
+        raise InvalidJob(faults)
+    return record

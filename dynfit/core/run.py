@@ -66,9 +66,9 @@ def _add_sensitivities(problem: Problem, outcome: Outcome, driver: Driver) -> No
         outcome.warnings.append(ResultWarning(code="no_sensitivities", message=message))
 
 
-def warm_up() -> None:
-    """Compile the loops, or load them from the cache, and run one small fit, so that the first real job is quick."""
-    for method in sorted(METHODS):
+def warm_up(every_method: bool = False) -> None:
+    """Compile or load the default method's loops, and run one small fit, so that the first real job is quick."""
+    for method in sorted(METHODS) if every_method else ():
         load_estimator(method)
     columns = {"t": [0, 1, 2], "y": [1, 0.6, 0.4]}
     model = {"parameters": {"k": {}}, "states": {"x": {"initial": 1, "rate": "-k*x"}}, "outputs": {"y": "x"}}

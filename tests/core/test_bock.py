@@ -248,7 +248,7 @@ def test_a_grid_that_cannot_be_refined_enough_gets_a_warning(monkeypatch):
     monkeypatch.setattr("dynfit.core.estimators.bock.attempt._MOST_REFINED_NODES", 100)
     result = fit(DECAY, {"t": TIMES, "y": 40 * np.exp(-0.3 * TIMES)}, method="bock", rule="trapezoidal")
     assert result.converged
-    assert "grid_too_coarse" in warning_codes(result)
+    assert "coarse_grid" in warning_codes(result)
 
 
 def test_data_with_no_noise_are_fitted_exactly():

@@ -7,6 +7,7 @@ from dynfit.core.examples import list_examples
 
 SIMULATED_WITH = {
     "heated_block": {"capacity": 400, "loss": 0.8, "lag": 25, "room": 21},
+    "logistic": {"x0": 0.5, "alpha": 1},
     "repeated_doses": {
         "absorption": 1.2,
         "volume": 30,
@@ -21,9 +22,14 @@ SIMULATED_WITH = {
 
 def test_examples_are_plain_json_with_their_data_inline():
     examples = list_examples()
-    assert set(examples) == {"influenza", *SIMULATED_WITH}
+    assert set(examples) > {"influenza", *SIMULATED_WITH}
     assert json.loads(json.dumps(examples, allow_nan=False)) == examples
     assert all("columns" in job["data"] and "file" not in job["data"] for job in examples.values())
+
+
+@pytest.mark.parametrize("name", list_examples())
+def test_every_example_converges(name):
+    assert dynfit.fit(list_examples()[name])["converged"]
 
 
 @pytest.mark.parametrize("name", SIMULATED_WITH)

@@ -4,7 +4,8 @@ import itertools
 import numpy as np
 import pytest
 
-from dynfit.core.spec.stream import StreamDocument, StreamStep, parse_part
+from dynfit.core.spec.job import parse_part
+from dynfit.core.spec.stream import StreamDocument, StreamStep
 from dynfit.core.streaming.checks import check_stream
 from dynfit.core.streaming.live import LiveStream
 from dynfit.core.streaming.state import UnreadableState

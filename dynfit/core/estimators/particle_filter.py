@@ -177,14 +177,14 @@ class ParticleFilter(MemberFilter):
                 f"At one row only {fewest:.1f} particles were effective, so the intervals cannot be trusted. "
                 "Use more particles, or check that the priors and noise levels allow the data."
             )
-            outcome.warnings.append(ResultWarning(code="few_effective_particles", message=message))
+            outcome.warnings.append(ResultWarning(code="small_effective_sample", message=message))
         elif self._counts[_SAMPLING_VARIANCE] > _MOST_SAMPLING_VARIANCE and not self.start.drifts.all():
             wanted = len(self.weights) * self._counts[_SAMPLING_VARIANCE] / _MOST_SAMPLING_VARIANCE
             message = (
                 "Over this many resamplings the sampling error has grown too large for the intervals to be trusted. "
                 f"Use more than {wanted:,.0f} particles."
             )
-            outcome.warnings.append(ResultWarning(code="few_effective_particles", message=message))
+            outcome.warnings.append(ResultWarning(code="small_effective_sample", message=message))
         return outcome
 
 

@@ -14,13 +14,13 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fast-math: the loops rely on NaN to notice that a model has failed. No reference counts: they hold no arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _unloaded: list[Any] = []
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     resolve = dispatcher.get_call_template
     # Numba would otherwise compile it again for each literal argument.
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
@@ -45,9 +45,21 @@ def entry(function: Function) -> Function:
 def load_entries() -> None:
     """Compile or load now, for the types in their annotations, the entries that have been imported."""
     while _unloaded:
-        dispatcher = _unloaded.pop()
-        annotations = inspect.get_annotations(dispatcher.py_func)
-        dispatcher.compile(tuple(_argument_type(kind) for name, kind in annotations.items() if name != "return"))
+        _compiled(_unloaded.pop())
+
+
+@functools.cache
+def address_of(function: Any) -> int:
+    """Where an entry's code is, for other compiled code to call. A direct call would compile it all over again."""
+    compiled = _compiled(function)
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name))
+
+
+def _compiled(dispatcher: Any) -> Any:
+    annotations = inspect.get_annotations(dispatcher.py_func)
+    signature = tuple(_argument_type(kind) for name, kind in annotations.items() if name != "return")
+    dispatcher.compile(signature)
+    return dispatcher.overloads[signature]
 
 
 def _argument_type(annotation: Any) -> Any:

@@ -61,6 +61,17 @@ def call(typing: Any, address: Any, t: Any, x: Any, model_context: Any, out: Any
 
 
 @intrinsic
+def call_loop(typing: Any, address: Any, struct: Any, resume: Any) -> Any:
+    """Call an entry of the form (struct, resume) -> status by its address."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        prototype = ir.FunctionType(ir.IntType(64), [argument.type for argument in args[1:]])
+        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), args[1:])
+
+    return types.int64(types.int64, struct, types.int64), generate
+
+
+@intrinsic
 def load(typing: Any, pointer: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(builder.bitcast(builder.gep(args[0], [args[1]]), _VECTOR.as_pointer()), align=8)

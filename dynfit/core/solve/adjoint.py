@@ -14,10 +14,10 @@ import numpy as np
 
 from dynfit.core.model.library import Map
 from dynfit.core.native.jit import entry, inner
-from dynfit.core.native.memory import call, offset
+from dynfit.core.native.memory import call, call_loop, offset
 from dynfit.core.native.struct import Floats, Struct
 from dynfit.core.solve.explicit import COUPLING, ERROR, NODES
-from dynfit.core.solve.march import advance, begin
+from dynfit.core.solve.march import begin
 from dynfit.core.solve.run import EPSILON, Run, Status
 from dynfit.core.solve.sparse_lu import factorise, solve_transposed
 from dynfit.core.solve.switches import interpolate
@@ -83,19 +83,19 @@ def _close_entry(sweep: Sweep, kind: int, start: float) -> None:
 @entry
 def simulate_and_log(sweep: Sweep, resume: bool) -> int:
     """`simulate`, one action or step at a time. It also pauses when the log is full."""
-    run, status = sweep.run, Status.PAUSED
+    run, status = sweep.run, Status.PAUSED.value
     count, pause_at = run.model.states, run.pause_at
     if not resume:
         if begin(run) != Status.RUNNING:
             return Status.BAD_SCHEDULE.value
         sweep.entries = sweep.first_entry
         _close_entry(sweep, _INITIAL, run.t)
-    while status == Status.PAUSED and run.steps < pause_at and sweep.entries < sweep.capacity:
+    while status == Status.PAUSED.value and run.steps < pause_at and sweep.entries < sweep.capacity:
         t, states = run.t, _states_of(sweep, offset(sweep.log, sweep.entries * sweep.stride))
         for state in range(count):
             states[state] = run.y[state]
         run.pause_at, run.last_action = run.steps + 1, -1
-        status = advance(run)
+        status = call_loop(run.simulate, run, True)
         if run.last_action >= 0 or (run.t > t and run.model.step):
             _close_entry(sweep, _DISCRETE if run.last_action < 0 else run.last_action, t)
         elif run.t > t and count:
@@ -104,7 +104,7 @@ def simulate_and_log(sweep: Sweep, resume: bool) -> int:
                 for state in range(count):
                     states[sample * count + state] = run.trial[state]
             _close_entry(sweep, _STIFF if run.stiff else _EXPLICIT, t)
-    return status.value
+    return status
 
 
 @inner

@@ -21,7 +21,7 @@ _MOST_QUICK_ROOTS = 200
 
 
 @entry
-def simulate(run: Run, resume: bool) -> int:
+def simulate(run: Run, resume: int) -> int:
     """Simulate `run.course` with the parameters in the context, until it ends, fails or reaches `run.pause_at`."""
     status = Status.RUNNING if resume else begin(run)
     return (advance(run) if status == Status.RUNNING else status).value

@@ -42,6 +42,8 @@ class Run(Struct):
     model: Kernels
     course: Course
     context: Floats
+    # The address of `march.simulate`, by which other compiled loops call it.
+    simulate: int
 
     # What to compute. `lane_of[j]` is the lane of free parameter j, or -1.
     blocks: int

@@ -8,6 +8,7 @@ import numpy as np
 from dynfit.core.data.inputs import fill_gaps, input_pieces
 from dynfit.core.data.record import Floats, Series
 from dynfit.core.faults import quoted
+from dynfit.core.native.jit import address_of
 from dynfit.core.native.memory import LANES, padded
 from dynfit.core.problem import Problem
 from dynfit.core.solve.explicit import CURRENT_RATES
@@ -59,9 +60,10 @@ def new_run(problem: Problem, lanes: list[int], spare_lanes: int = 0) -> Run:
         "time_shifts": blocks * LANES * (kernels.wanted.size + 1),
         "output_lanes": blocks * LANES * kernels.outputs.size,
     }
-    logarithmic = any(group.logarithmic for group in problem.likelihood.groups)
+    logarithmic = any(noise.distribution == "lognormal" for noise in problem.noises)
     run = Run(
         model=kernels,
+        simulate=address_of(simulate),
         blocks=blocks,
         first_block=first_block,
         size=size,
@@ -155,7 +157,7 @@ class Simulator:
         run.most_steps = min(budget, most_steps or budget)
 
     def march(self, experiment: int, resume: bool) -> int:
-        return simulate(self.run, resume)
+        return simulate(self.run, int(resume))
 
     def _cause(self, status: Status) -> str:
         run = self.run

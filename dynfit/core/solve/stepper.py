@@ -10,11 +10,11 @@ import numpy as np
 
 from dynfit.core.model.library import Map
 from dynfit.core.native.jit import inner
-from dynfit.core.native.memory import call, offset
+from dynfit.core.native.memory import call, call_loop, offset
 from dynfit.core.native.struct import Floats, Ints, Struct
 from dynfit.core.problem import Problem
 from dynfit.core.solve.jumps import load_piece, next_piece_time, settle_modes, start_schedule
-from dynfit.core.solve.march import FEWEST_STEPS_WITH_TIME, advance, set_tolerances
+from dynfit.core.solve.march import FEWEST_STEPS_WITH_TIME, set_tolerances
 from dynfit.core.solve.run import EPSILON, Course, Run, Status
 from dynfit.core.solve.sensitivity import place
 from dynfit.core.solve.simulator import DEFAULT_STEPS, new_run
@@ -157,7 +157,7 @@ def forecast(stepper: Stepper, start: float, end: float, opening: bool, x: Float
         settle_modes(run)
         call(model.conditions.values, start, run.y, run.context, run.held)
     after = start if opening else start + max(0.5 * model.step, EPSILON * abs(start), 1e-300)
-    finished = start_schedule(run, after) and advance(run) == Status.FINISHED
+    finished = start_schedule(run, after) and call_loop(run.simulate, run, True) == Status.FINISHED.value
     stepper.work += run.steps * stepper.work_in_a_step
     width = model.states + model.parameters
     for state in range(model.states):

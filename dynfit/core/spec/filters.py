@@ -5,12 +5,11 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from dynfit.core.faults import pointer_to
 from dynfit.core.filtering.suitability import noise_parameter_refusals, nonlinearity_refusals
 from dynfit.core.model.equations import Equations
 from dynfit.core.spec.base import Count, Number
 from dynfit.core.spec.model import COUNT_DISTRIBUTIONS, Event, Model
-from dynfit.core.spec.settings import SearchSettings, Settings
+from dynfit.core.spec.settings import SearchSettings, Settings, noise_refusals
 from dynfit.errors import Fault
 
 _RANDOMNESS = frozenset({"process_sd", "initial_sd", "drift"})
@@ -22,12 +21,7 @@ _MOST_CELLS = 20_000_000
 
 def _noise_refusals(model: Model, method: str, distributions: tuple[str, ...]) -> Iterator[Fault]:
     instead = "; 'particle_filter' can, and so can 'fsm' where the states have no noise"
-    for name, output in model.outputs.items():
-        noise, place = output.noise, pointer_to("model", "outputs", name, "noise")
-        if noise.distribution not in distributions:
-            yield Fault(f"{place}/distribution", f"method {method!r} cannot use {noise.distribution} noise{instead}")
-        if noise.detection_limit is not None:
-            yield Fault(f"{place}/detection_limit", f"method {method!r} cannot use censored values{instead}")
+    return noise_refusals(model, method, distributions, instead)
 
 
 def _condition_refusals(events: Mapping[str, Event], method: str) -> Iterator[Fault]:

@@ -1,6 +1,6 @@
 """The job document: a model, its data, and how to fit one to the other."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, ValidationError, WithJsonSchema, model_validator
 from pydantic_core import ErrorDetails
@@ -13,6 +13,8 @@ from dynfit.core.spec.model import Event, Model
 from dynfit.errors import Fault, InvalidJob
 
 MOST_FAULTS = 50
+
+Parsed = TypeVar("Parsed", bound=Part)
 
 # The table checks the cells, far faster than pydantic could.
 Column = Annotated[Any, WithJsonSchema({"type": "array", "items": {"type": ["number", "string", "null"]}})]
@@ -68,8 +70,12 @@ class JobDocument(Part):
 
 def parse_job(raw: object) -> JobDocument:
     """Check the document's shape. What its names and expressions mean is for `check_job`."""
+    return parse_part(JobDocument, raw)
+
+
+def parse_part(kind: type[Parsed], raw: object) -> Parsed:
     try:
-        return JobDocument.model_validate(raw)
+        return kind.model_validate(raw)
     except ValidationError as error:
         raise InvalidJob(_fault(details) for details in error.errors()[:MOST_FAULTS]) from None
 

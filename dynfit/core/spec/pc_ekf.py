@@ -12,10 +12,11 @@ from dynfit.core.faults import pointer_to, quoted
 from dynfit.core.model.parser import ExpressionError, parse
 from dynfit.core.spec.base import Count, Flag, invalid
 from dynfit.core.spec.model import Event, Model
-from dynfit.core.spec.settings import Settings
+from dynfit.core.spec.settings import Settings, noise_refusals
 from dynfit.errors import Fault
 
 MOST_TERMS, MOST_POINTS = 1000, 5000
+_MOST_PREDICTIONS = 50_000_000
 # The default order is the highest up to 4 that needs no more terms than this, and never below 2.
 _USUAL_TERMS = 130
 # With fewer, a small basis would have few points in the tails, and none to spare where runs fail.
@@ -82,22 +83,25 @@ class PcEkfSettings(Settings):
             yield Fault(pointer_to("model", "states", driven[0], "process_sd"), detail)
         if sequential and self.max_iterations is not None:
             yield Fault("/estimator/max_iterations", "mode 'sequential' takes each row once; mode 'batch' iterates")
-        yield from _noise_refusals(model)
+        yield from noise_refusals(model, "pc_ekf", ("normal", "lognormal"), "; method 'auto' can")
         if sequential or self.as_published:
             yield from _unknown_noise_refusals(model, events, "prediction_error" if driven else "auto")
-        states = [state for state in model.states.values() if driven or state.initial_sd not in (None, 0)]
-        dimensions = sum(not one.fixed for one in model.parameters.values()) + sum(one.size or 1 for one in states)
-        if fault := self.size_refusal(dimensions, bool(driven)):
+        yield from self.record_refusals(model, 1, 1)
+
+    def record_refusals(self, model: Model, experiments: int, observations: int) -> Iterator[Fault]:
+        noisy = any(state.process_sd not in (None, 0) for state in model.states.values())
+        batch = not self.is_sequential(noisy)
+        unknowns = sum(experiments if one.per_experiment else 1 for one in model.parameters.values() if not one.fixed)
+        states = sum(one.size or 1 for one in model.states.values() if noisy or one.initial_sd not in (None, 0))
+        dimensions = unknowns + states * (experiments if batch else 1)
+        if fault := self.size_refusal(dimensions, noisy):
             yield fault
-
-
-def _noise_refusals(model: Model) -> Iterator[Fault]:
-    for name, output in model.outputs.items():
-        place, instead = pointer_to("model", "outputs", name, "noise"), "; method 'auto' can"
-        if output.noise.distribution not in ("normal", "lognormal"):
-            yield Fault(f"{place}/distribution", f"pc_ekf cannot use {output.noise.distribution} noise{instead}")
-        if output.noise.detection_limit is not None:
-            yield Fault(f"{place}/detection_limit", f"pc_ekf cannot use censored values{instead}")
+        elif batch and (points := self.order_and_points(dimensions, noisy)[1]) * observations > _MOST_PREDICTIONS:
+            detail = (
+                f"{points:,} points for each of {observations:,} values is over {_MOST_PREDICTIONS:,} in all; "
+                "lower order or points, or use mode 'sequential'"
+            )
+            yield Fault("/estimator/points", detail)
 
 
 def _unknown_noise_refusals(model: Model, events: Mapping[str, Event], able: str) -> Iterator[Fault]:

@@ -8,7 +8,7 @@ from pydantic import Field
 from dynfit.core.faults import pointer_to
 from dynfit.core.spec.base import Count, Flag, Number, Positive
 from dynfit.core.spec.model import Event, Model, Parameter
-from dynfit.core.spec.settings import Settings
+from dynfit.core.spec.settings import Settings, fixed_weight_refusals
 from dynfit.errors import Fault
 
 # The covariance has the square of this many entries, and each row updates it once for each output.
@@ -84,15 +84,8 @@ def _parameter_faults(parameter: Parameter) -> Iterator[tuple[str, str]]:
 
 
 def _noise_refusals(model: Model) -> Iterator[Fault]:
-    if len({output.noise.sd is None for output in model.outputs.values()}) > 1:
-        yield Fault("/model/outputs", "rcpe cannot mix outputs with and without an sd" + _INSTEAD)
+    yield from fixed_weight_refusals(model, "rcpe", _INSTEAD)
     for name, output in model.outputs.items():
-        noise, place = output.noise, pointer_to("model", "outputs", name, "noise")
-        if noise.distribution not in ("normal", "lognormal"):
-            yield Fault(f"{place}/distribution", f"rcpe cannot use {noise.distribution} noise{_INSTEAD}")
-        if noise.detection_limit is not None:
-            yield Fault(f"{place}/detection_limit", f"rcpe cannot use censored values{_INSTEAD}")
-        if noise.sd_column is not None:
-            yield Fault(f"{place}/sd_column", f"rcpe cannot use an sd for each row{_INSTEAD}")
-        if isinstance(noise.sd, str):
-            yield Fault(f"{place}/sd", f"rcpe takes a number as sd, and cannot use an expression{_INSTEAD}")
+        if output.noise.sd_column is not None:
+            place = pointer_to("model", "outputs", name, "noise", "sd_column")
+            yield Fault(place, f"rcpe cannot use an sd for each row{_INSTEAD}")

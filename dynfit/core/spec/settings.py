@@ -59,6 +59,10 @@ class Settings(Part):
         """Refusals that need the model's expressions to be understood."""
         return iter(())
 
+    def record_refusals(self, model: Model, experiments: int, observations: int) -> Iterator[Fault]:
+        """Refusals that depend on how much data there is."""
+        return iter(())
+
     def chosen_for(self, model: Model) -> "Settings":
         """The settings that will really run. Only `auto` hands a model over to another method."""
         return self
@@ -70,3 +74,24 @@ class IterationSettings(Settings):
 
 class SearchSettings(IterationSettings):
     starts: Count | None = Field(None, le=100_000, description="How many starting points to try, the guess included.")
+
+
+def noise_refusals(model: Model, method: str, distributions: tuple[str, ...], instead: str) -> Iterator[Fault]:
+    """For a method that takes only these distributions, and no censoring. `instead` names one that can."""
+    for name, output in model.outputs.items():
+        noise, place = output.noise, pointer_to("model", "outputs", name, "noise")
+        if noise.distribution not in distributions:
+            yield Fault(f"{place}/distribution", f"method {method!r} cannot use {noise.distribution} noise{instead}")
+        if noise.detection_limit is not None:
+            yield Fault(f"{place}/detection_limit", f"method {method!r} cannot use censored values{instead}")
+
+
+def fixed_weight_refusals(model: Model, method: str, instead: str) -> Iterator[Fault]:
+    """For a method that weighs residuals but has no likelihood, and so can estimate nothing about the noise."""
+    yield from noise_refusals(model, method, ("normal", "lognormal"), instead)
+    if len({output.noise.sd is None and output.noise.sd_column is None for output in model.outputs.values()}) > 1:
+        yield Fault("/model/outputs", f"method {method!r} cannot mix outputs with and without an sd{instead}")
+    for name, output in model.outputs.items():
+        if isinstance(output.noise.sd, str):
+            detail = f"method {method!r} takes a number as sd, and cannot use an expression{instead}"
+            yield Fault(pointer_to("model", "outputs", name, "noise", "sd"), detail)

@@ -9,7 +9,7 @@ from dynfit.core.faults import pointer_to
 from dynfit.core.model.equations import Equations
 from dynfit.core.spec.base import Flag, Positive, invalid
 from dynfit.core.spec.model import Event, Model
-from dynfit.core.spec.settings import IterationSettings, SearchSettings, Settings
+from dynfit.core.spec.settings import IterationSettings, SearchSettings, Settings, fixed_weight_refusals
 from dynfit.errors import Fault
 
 
@@ -78,16 +78,4 @@ class MinimaxSettings(SearchSettings):
         for name, parameter in model.parameters.items():
             if parameter.prior and parameter.prior.distribution != "uniform" and not parameter.fixed:
                 yield Fault(pointer_to("model", "parameters", name, "prior"), f"minimax cannot use a prior{instead}")
-        stated = {
-            output.noise.sd is not None or output.noise.sd_column is not None for output in model.outputs.values()
-        }
-        if len(stated) > 1:
-            yield Fault("/model/outputs", f"minimax cannot mix outputs with and without an sd{instead}")
-        for name, output in model.outputs.items():
-            noise, place = output.noise, pointer_to("model", "outputs", name, "noise")
-            if noise.distribution not in ("normal", "lognormal"):
-                yield Fault(f"{place}/distribution", f"minimax cannot use {noise.distribution} noise{instead}")
-            if noise.detection_limit is not None:
-                yield Fault(f"{place}/detection_limit", f"minimax cannot use censored values{instead}")
-            if isinstance(noise.sd, str):
-                yield Fault(f"{place}/sd", f"minimax takes a number or a column as sd, not an expression{instead}")
+        yield from fixed_weight_refusals(model, "minimax", instead)

@@ -1,17 +1,14 @@
 """The document that opens a stream, and the steps that feed it."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, ValidationError
+from pydantic import Field, PlainValidator
 
 from dynfit.core.faults import quoted
 from dynfit.core.spec.base import Number, Part, Whole, invalid
-from dynfit.core.spec.job import MOST_FAULTS, Column, Data, JobDocument, Solver, _fault
+from dynfit.core.spec.job import Column, Data, JobDocument, Solver
 from dynfit.core.spec.methods import Estimator
 from dynfit.core.spec.model import Model, Noise, Output, Parameter
-from dynfit.errors import InvalidJob
-
-Parsed = TypeVar("Parsed", bound=Part)
 
 
 class ExternalOutput(Part):
@@ -68,10 +65,3 @@ class StreamStep(Part):
     rows_before: Whole = Field(description="How many rows the stream has accepted so far.")
     columns: dict[str, Column] = Field(description="The new rows: name to list, with null for a missing value.")
     simulated: dict[str, Column] | None = Field(None, description="An external model's outputs at those rows.")
-
-
-def parse_part(kind: type[Parsed], raw: object) -> Parsed:
-    try:
-        return kind.model_validate(raw)
-    except ValidationError as error:
-        raise InvalidJob(_fault(details) for details in error.errors()[:MOST_FAULTS]) from None

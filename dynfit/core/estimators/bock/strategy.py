@@ -235,7 +235,7 @@ def _cautions(best: Attempt, limit: Stop | None) -> Iterator[ResultWarning]:
             "" if best.grid_shift is None else f" The last refinement moved an estimate by {best.grid_shift:.2g} sd."
         )
         message = f"The grid may be too coarse, which would bias the estimates: {best.unfinished}.{shift}"
-        yield ResultWarning(code="grid_too_coarse", message=message)
+        yield ResultWarning(code="coarse_grid", message=message)
     if limit is not None:
         message = f"The search for a better fit ended early ({limit.reason}). This is the best so far."
         yield ResultWarning(code="may_be_local", message=message)

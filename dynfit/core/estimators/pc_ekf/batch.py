@@ -23,7 +23,6 @@ from dynfit.core.estimators.pc_ekf.weighing import (
     weigh_by_polynomial,
     weigh_by_simulation,
 )
-from dynfit.core.faults import refusal
 from dynfit.core.problem import Problem
 from dynfit.core.report import listed
 from dynfit.core.spec.pc_ekf import PcEkfSettings
@@ -31,7 +30,6 @@ from dynfit.core.spec.result import ResultWarning
 from dynfit.errors import JobFailed
 
 _MOST_PASSES = 20
-_MOST_PREDICTIONS = 50_000_000
 # Errors of this squared size, in units of the noise, move the posterior by a small share of an sd at the most.
 _SMOOTH = 0.1
 _CANDIDATES, _STARTS = 64, 5
@@ -45,14 +43,7 @@ _SPREAD_OUT = 2.5
 
 
 def _collocation(runs: Runs, settings: PcEkfSettings) -> Collocation:
-    collocation = collocation_of(settings, runs.priors.families, runs.deviates, noisy=False)
-    if collocation.count * runs.width > _MOST_PREDICTIONS:
-        detail = (
-            f"{collocation.count:,} points for each of {runs.width:,} values is over {_MOST_PREDICTIONS:,} in all; "
-            "lower order or points, or use mode 'sequential'"
-        )
-        raise refusal("/estimator/points", detail)
-    return collocation
+    return collocation_of(settings, runs.priors.families, runs.deviates, noisy=False)
 
 
 def _check_fit(outcome: Outcome, runs: Runs, collocation: Collocation, centre: Floats) -> None:

@@ -11,7 +11,6 @@ from dynfit.core.model.equations import SYMBOLIC_LOCK
 from dynfit.core.problem import Problem
 from dynfit.core.solve.ensemble import Ensemble
 from dynfit.core.spec.pc_ekf import PcEkfSettings
-from dynfit.errors import InvalidJob
 
 
 class RandomStates(NamedTuple):
@@ -37,8 +36,6 @@ class RandomStates(NamedTuple):
 
 
 def collocation_of(settings: PcEkfSettings, families: tuple[Family, ...], states: int, noisy: bool) -> Collocation:
-    """Over the unknowns' families and further normal variables. Only now is the count of experiments known."""
+    """Over the unknowns' families and further normal variables."""
     dimensions = len(families) + states
-    if fault := settings.size_refusal(dimensions, noisy):
-        raise InvalidJob([fault])
     return collocation_for(families + (HERMITE,) * states, *settings.order_and_points(dimensions, noisy), settings.seed)

@@ -44,7 +44,7 @@ _WINDOWS_IN_A_TREND = 8
 _STEADY, _UNCORRELATED, _NEAR_STATED_SD, _FEWEST_TO_TELL_NOISE = 0.02, 0.1, 1.2, 100
 
 _NO_INTERVAL = ResultWarning(
-    code="no_interval",
+    code="no_intervals",
     message="RCPE gives no sd, interval or likelihood of its own, and a small output error does not prove the "
     "parameters: others may fit as well. For intervals, start method 'fsm' or 'ukf' from these estimates.",
 )
