@@ -48,39 +48,47 @@ def finds_lorenz(result: dict[str, Any]) -> bool:
     return bool(result["converged"] and close and result["fit"]["ssr"] < 1.3 * result["fit"]["observations"])
 
 
-def build_ipopt(job: Job) -> Any:
-    """A function that solves the job's problem on the paper's grid, and returns growth and spin."""
+def build_ipopt(job: Job, appended: bool = False) -> Any:
+    """A function that solves the job's problem on the paper's grid, and returns growth and spin.
+
+    `appended` poses it as the paper does, with the parameters as constant states. Otherwise each is one unknown.
+    """
     columns = job["data"]["columns"]
     t, x, b, times = ca.SX.sym("t"), ca.SX.sym("x", 3), ca.SX.sym("b", 2), columns["t"]
     along, across, cos, sin = b[0] * ca.cos(b[1] * t), b[0] * ca.sin(b[1] * t), ca.cos(2 * t), ca.sin(2 * t)
     matrix = ca.blockcat([[1 - along, 0, across + 1], [0, b[0], 0], [across - 1, 0, 1 + along]])
     forcing = ca.exp(t) * ca.vertcat(10 * (cos - sin) - 1, -9, 1 - 10 * (cos + sin))
-    path = ca.SX.sym("path", 3, len(times))
-    rates = ca.Function("rates", [t, x, b], [matrix @ x + forcing]).map(len(times))(ca.DM(times).T, path, b)
-    defects = path[:, 1:] - path[:, :-1] - (times[1] - times[0]) / 2 * (rates[:, 1:] + rates[:, :-1])
+    path, copies = ca.SX.sym("path", 3, len(times)), ca.SX.sym("b", 2, len(times) if appended else 1)
+    rates = ca.Function("rates", [t, x, b], [matrix @ x + forcing]).map(len(times))(ca.DM(times).T, path, copies)
+    defects = [ca.diff(path, 1, 1) - (times[1] - times[0]) / 2 * (rates[:, 1:] + rates[:, :-1])]
+    defects += [ca.diff(copies, 1, 1)] if appended else []
     residuals = ca.DM([[0.5, 0, 0.5], [1, -1, 1]]) @ path - np.array([columns["y1"], columns["y2"]])
-    problem = {"x": ca.vertcat(b, ca.vec(path)), "f": ca.sumsqr(residuals) / 2, "g": ca.vec(defects)}
+    problem = {"x": ca.veccat(copies, path), "f": ca.sumsqr(residuals) / 2, "g": ca.veccat(*defects)}
     solver = ca.nlpsol("peer", "ipopt", problem, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}})
     guesses = [parameter["guess"] for parameter in job["model"]["parameters"].values()]
-    start = ca.DM(np.concatenate([guesses[:2], np.outer(np.exp(times), guesses[2:]).ravel()]))
+    start = ca.DM(np.append(guesses[:2] * copies.shape[1], np.outer(np.exp(times), guesses[2:])))
     return lambda: solver(x0=start, lbg=0, ubg=0)["x"][:2].full().ravel()
 
 
-def beside_ipopt() -> None:
+def beside_ipopt(appended: bool) -> None:
     job = mattheij_job(0, **PAPERS_GRID)
-    solve = build_ipopt(job)
+    solve = build_ipopt(job, appended)
 
     def fit_new_model() -> None:
         # A constant is built into the code, so a change in its last digits makes a model never seen before.
         job["model"]["constants"]["matched"] = 10 + 1e-12 * next(_new_models)
         dynfit.fit(job)
 
+    def solve_new_model() -> None:
+        build_ipopt(job, appended)()
+
     found = [dynfit.fit(job)["parameters"][name]["estimate"] for name in ("growth", "spin")]
     gap = float(np.abs(found - solve()).max())
     built = median_times(lambda: dynfit.fit(job)["seconds"], lambda: seconds_of(solve))
-    new = median_times(lambda: seconds_of(fit_new_model), lambda: seconds_of(lambda: build_ipopt(job)()), rounds=7)
+    new = median_times(lambda: seconds_of(fit_new_model), lambda: seconds_of(solve_new_model), rounds=7)
+    posed = "as states, as in the paper" if appended else "as two unknowns"
     print_table(
-        ["Mattheij, 501 nodes", "dynfit, ms", "IPOPT, ms", "Times faster", "Target", "Estimates differ by"],
+        ["Mattheij, 501 nodes", "dynfit, ms", f"IPOPT, parameters {posed}, ms", "Times faster", "Target", "Differ by"],
         [
             [label, ours * 1e3, peer * 1e3, peer / ours, target, gap]
             for label, (ours, peer), target in (("Model built", built, 3), ("Building counted", new, 10))
@@ -122,7 +130,8 @@ def success_rates() -> None:
 
 
 def main() -> None:
-    beside_ipopt()
+    beside_ipopt(appended=True)
+    beside_ipopt(appended=False)
     as_the_grid_grows()
     success_rates()
 
