@@ -3,12 +3,13 @@
 The states at the nodes of a grid are unknowns beside the parameters, and the discretised equations are constraints.
 Nothing is ever integrated from the initial values, so errors cannot grow along the record as they do in shooting.
 
-    grid, stops            where the nodes lie
-    links, transcription   the constraints and the outputs, with their derivatives; curvature adds the second ones
-    criteria, quadratic    the objective
-    system, border         the linear algebra of a step
+    grid, stops                        where the nodes lie
+    links, transcription, curvature    the constraints and the outputs, with their first and second derivatives
+    criteria, quadratic                the objective
+    system, assembly, border           the linear algebra of a step
     iteration, relaxed, safeguarded    the published iteration, the continuation, and the iteration with safeguards
-    start, attempt, strategy           from starting paths to a fine enough grid; summary describes the result
+    start, attempt, strategy           from starting paths to a fine enough grid
+    summary                            the uncertainty and the diagnostics
 """
 
 from dynfit.core.estimators.bock.strategy import fit, obstacle

@@ -57,7 +57,7 @@ class Attempt:
 
     @property
     def is_finite(self) -> bool:
-        return StandIn(self.problem).value(self.point) < math.inf
+        return self.stop.converged or StandIn(self.problem).value(self.point) < math.inf
 
     def _move_to(self, point: Point) -> None:
         self._start, self.iteration = point, None

@@ -40,7 +40,7 @@ def objective_at(point: Point) -> float:
     """The negative log of likelihood times prior, which may not be finite."""
     problem = point.transcription.problem
     try:
-        return problem.likelihood.assess(point.outputs).neg_log_likelihood + prior_penalty(problem, point.values)
+        return point.assessment.neg_log_likelihood + prior_penalty(problem, point.values)
     except ModelFailure:
         return math.inf
 
@@ -91,7 +91,7 @@ class Criterion(abc.ABC):
     def _of_data(self, outputs: Floats) -> float: ...
 
     @abc.abstractmethod
-    def _linearise_data(self, outputs: Floats) -> float: ...
+    def _linearise_data(self, point: Point) -> float: ...
 
     def value(self, point: Point) -> float:
         """Infinite wherever the model fails."""
@@ -106,7 +106,7 @@ class Criterion(abc.ABC):
             slopes, curvatures = self._prior_corners.derivatives(self._deviations(point.values))
             indices, scales = list(self._pointed), np.array([prior.scale for prior in self._pointed.values()])
             self.prior_slopes[indices], self.prior_curvatures[indices] = slopes / scales, curvatures / scales**2
-        return self._linearise_data(point.outputs) + self._of_priors(point.values)
+        return self._linearise_data(point) + self._of_priors(point.values)
 
     def _deviations(self, values: Floats) -> Floats:
         return np.array([(values[index] - prior.mean) / prior.scale for index, prior in self._pointed.items()])
@@ -139,8 +139,8 @@ class StandIn(Criterion):
         z = self._residuals(outputs)
         return 0.5 * float(z @ z)
 
-    def _linearise_data(self, outputs: Floats) -> float:
-        z = self._residuals(outputs)
+    def _linearise_data(self, point: Point) -> float:
+        z = self._residuals(point.outputs)
         self.pulls.scores[self._cells] = z * self._weights
         self.pulls.weights[self._cells] = (z > self._least) * self._weights**2
         self.misfit = math.sqrt(z @ z)
@@ -167,7 +167,8 @@ class FullLikelihood(Criterion):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._shared_sd: float | None = None
-        sizes = [1.0 if g.logarithmic else float(np.abs(g.y).max()) for g in self.groups if g.shares_sd]
+        self._sizes = [np.ones(len(group.y)) if group.logarithmic else np.abs(group.y) for group in self.groups]
+        sizes = [float(size.max()) for size, group in zip(self._sizes, self.groups, strict=True) if group.shares_sd]
         self._least_sd = _LEAST_SD * (max(sizes, default=0.0) or 1.0)
         self._all_share = all(group.shares_sd for group in self.groups)
         self._corners = {
@@ -181,19 +182,19 @@ class FullLikelihood(Criterion):
         cornered = (assessment.comparisons[index] for index in self._corners)
         return assessment.neg_log_likelihood + sum(_Corners.excess((c.mean - c.group.y) / c.spread) for c in cornered)
 
-    def _linearise_data(self, outputs: Floats) -> float:
-        assessment = self.problem.likelihood.assess(outputs)
+    def _linearise_data(self, point: Point) -> float:
+        assessment = point.assessment
         if assessment.shared_sd is not None:
             self._shared_sd = max(assessment.shared_sd, self._least_sd)
             self.unit = self._shared_sd ** (1 if self._corners else 2) if self._all_share else 1.0
             if assessment.shared_sd < self._least_sd:
-                assessment = self.problem.likelihood.assess(outputs, shared_sd=self._shared_sd)
+                assessment = self.problem.likelihood.assess(point.outputs, shared_sd=self._shared_sd)
         pulls, value, misfit, signal = self.pulls, assessment.neg_log_likelihood, 0.0, 0.0
         for index, (group, mean, spread, terms) in enumerate(assessment.comparisons):
             score, weight, spread_score = terms.mean_score, terms.mean_weight, terms.spread_score
             if not group.censored:
-                data, z = np.broadcast_to(1.0 if group.logarithmic else group.y, mean.shape), (mean - group.y) * weight
-                signal, misfit = signal + float(np.dot(data * weight, data * weight)), misfit + float(z @ z)
+                data, z = self._sizes[index] * weight, (mean - group.y) * weight
+                signal, misfit = signal + float(data @ data), misfit + float(z @ z)
             if index in self._corners:
                 z = (mean - group.y) / spread
                 slopes, curvatures = self._corners[index].derivatives(z)

@@ -5,6 +5,7 @@ In a Hermite-Simpson link with multiplier m the rates at the middle have the wei
 have -h m / 6, plus or minus h F(xm)' w / 8 for their part in xm.
 """
 
+import math
 import weakref
 from dataclasses import replace
 
@@ -20,16 +21,25 @@ from dynfit.core.model.equations import SYMBOLIC_LOCK
 from dynfit.core.model.library import Library, Map
 from dynfit.core.native.jit import entry, inner
 from dynfit.core.native.memory import call, offset
-from dynfit.core.native.struct import Floats, Struct
+from dynfit.core.native.struct import Floats, Ints, Struct
 from dynfit.core.solve.banded import pieces_of
 
 _INITIAL, _RATES, _OUTPUTS, _FIRST_ACTION = range(4)
-_compiled: weakref.WeakKeyDictionary[CompiledModel, tuple[Library, list[Map]]] = weakref.WeakKeyDictionary()
+
+
+class _Hessian(Struct):
+    """One triangle of the Hessian, by states and parameters, of a weighted sum of one model function's values."""
+
+    code: Map
+    rows: Ints
+    columns: Ints
+
+
+_compiled: weakref.WeakKeyDictionary[CompiledModel, tuple[Library, list[_Hessian]]] = weakref.WeakKeyDictionary()
 
 
 class _Bends(Struct):
-    # Each map is the gradient, by states and parameters, of a weighted sum of one model function's values.
-    maps: list[Map]
+    hessians: list[_Hessian]
     # The model's context, followed by those weights.
     context: Floats
     written: Floats
@@ -40,29 +50,31 @@ class _Bends(Struct):
     local: Floats
 
 
-def _second_derivatives(model: CompiledModel) -> tuple[Library, list[Map]]:
+def _second_derivatives(model: CompiledModel) -> tuple[Library, list[_Hessian]]:
     with SYMBOLIC_LOCK:
         if model not in _compiled:
             equations, symbols = model.equations, model.equations.symbols
             functions = [equations.initial, equations.rates, equations.outputs, *equations.actions]
             weights = ca.SX.sym("weight", max(function.numel() for function in functions))
-            library, unknowns = (
-                Library(replace(symbols, modes=ca.vertcat(symbols.modes, weights))),
-                ca.vertcat(symbols.x, symbols.free),
-            )
-            maps = [library.add(ca.gradient(ca.dot(weights[: f.numel()], f), unknowns)) for f in functions]
+            library = Library(replace(symbols, modes=ca.vertcat(symbols.modes, weights)))
+            unknowns, hessians = ca.vertcat(symbols.x, symbols.free), []
+            for function in functions:
+                triangle = ca.triu(ca.hessian(ca.dot(weights[: function.numel()], function), unknowns)[0])
+                rows, columns = (np.array(indices, np.int64) for indices in triangle.sparsity().get_triplet())
+                code = library.add_values(triangle.nz[:]) if len(rows) else Map()
+                hessians.append(_Hessian(code=code, rows=rows, columns=columns))
             library.compile(hoist=False)
-            _compiled[model] = library, maps
+            _compiled[model] = library, hessians
         return _compiled[model]
 
 
 def curvature_at(point: Point, multipliers: Floats, pulls: Pulls) -> Quadratic:
     transcription = point.transcription
-    library, maps = _second_derivatives(transcription.problem.model)
+    library, hessians = _second_derivatives(transcription.problem.model)
     form, links = new_quadratic(transcription), transcription.links
-    width, longest = links.blocks.shape[2], max(compiled.length for compiled in maps)
+    width, longest = links.blocks.shape[2], max(hessian.code.size for hessian in hessians)
     bends = _Bends(
-        maps=maps,
+        hessians=hessians,
         context=np.zeros(library.context_size),
         written=np.empty(longest),
         multipliers=multipliers,
@@ -96,18 +108,16 @@ def _add_entry(links: Links, local: Floats, a: int, b: int, value: float, x_at: 
 
 @inner
 def _add_hessian(links: Links, bends: _Bends, number: int, t: float, x: Floats, x_at: int) -> None:
-    compiled, written, n = bends.maps[number], bends.written, links.model.states
-    call(compiled.derivatives, t, x, bends.context, written)
-    for a in range(compiled.size):
-        for item in range(compiled.row_starts[a], compiled.row_starts[a + 1]):
-            _add_entry(links, bends.local, a, compiled.columns[item], written[compiled.size + item], x_at)
-    for item in range(compiled.parameter_entries):
-        value = written[compiled.parameter_start + item]
-        # The code of a slope by a state writes 0 for one that is not finite. This is the same rule.
-        if value - value == 0.0:
-            _add_entry(
-                links, bends.local, compiled.parameter_rows[item], n + compiled.parameter_columns[item], value, x_at
-            )
+    hessian = bends.hessians[number]
+    if hessian.code.size:
+        call(hessian.code.values, t, x, bends.context, bends.written)
+    for item in range(hessian.code.size):
+        a, b, value = hessian.rows[item], hessian.columns[item], bends.written[item]
+        # One that is not finite belongs to an instant, such as sqrt(x) as x leaves 0, or to an output not measured.
+        if 0.0 < abs(value) < math.inf:
+            _add_entry(links, bends.local, a, b, value, x_at)
+            if a != b:
+                _add_entry(links, bends.local, b, a, value, x_at)
 
 
 @inner
@@ -177,8 +187,8 @@ def _bend_links(links: Links, bends: _Bends, first: int, last: int) -> None:
 
 @entry
 def _bend_rows(links: Links, bends: _Bends, first: int, last: int) -> None:
-    n, outputs, compiled = links.model.states, links.model.outputs.size, bends.maps[_OUTPUTS]
-    for row in range(first, last if compiled.length > compiled.size else first):
+    n, outputs = links.model.states, links.model.outputs.size
+    for row in range(first, last if bends.hessians[_OUTPUTS].code.size else first):
         node, weights = links.row_nodes[row], _weights_after(links, bends, row_context(links, row))
         for output in range(outputs):
             weights[output] = bends.scores[row * outputs + output]

@@ -196,7 +196,7 @@ class _Strategy:
         defect = point.largest_defect(best.scales)
         outcome.diagnostics = {"start": best.name, "nodes": len(point.states), "largest_defect": defect}
         if stop.converged or (defect < _NEARLY_FEASIBLE and objective_at(point) < math.inf):
-            outcome.assessment = self.problem.likelihood.assess(point.outputs)
+            outcome.assessment = point.assessment
         else:
             message = "The path does not obey the equations yet, so its distance from the data is not reported."
             outcome.warnings.append(ResultWarning(code="path_not_a_solution", message=message))
@@ -226,7 +226,7 @@ def _standing(attempt: Attempt) -> tuple[int, float]:
 
 
 def _is_convincing(attempt: Attempt) -> bool:
-    return attempt.stop.converged and not residual_doubts(attempt.problem.likelihood.assess(attempt.point.outputs))
+    return attempt.stop.converged and not residual_doubts(attempt.point.assessment)
 
 
 def _cautions(best: Attempt, limit: Stop | None) -> Iterator[ResultWarning]:

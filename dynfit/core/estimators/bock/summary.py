@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from dynfit.core.analysis.uncertainty import Uncertainty, linearised_uncertainty
 from dynfit.core.estimators.bock.curvature import curvature_at
@@ -48,9 +47,9 @@ def _tempered(misses: Floats) -> Floats:
     lost in its rounding errors. Its effect is capped: it is then very well determined instead of almost infinitely.
     """
     n = len(misses)
-    allowed = linalg.svd(misses / np.maximum(np.abs(misses).max(axis=1, keepdims=True), 1e-300))[2][n:].T
+    allowed = np.linalg.svd(misses / np.maximum(np.abs(misses).max(axis=1, keepdims=True), 1e-300))[2][n:].T
     norms = np.maximum(np.linalg.norm(allowed[n:], axis=1), 1e-13)
-    left, singular, right = linalg.svd(allowed[n:] / norms[:, None])
+    left, singular, right = np.linalg.svd(allowed[n:] / norms[:, None])
     inverse = (right.T / np.maximum(singular, _LEAST_INDEPENDENCE)) @ left.T / norms
     return np.vstack([allowed[:n] @ inverse, np.eye(len(norms))])
 
@@ -59,8 +58,7 @@ def uncertainty_of(system: System, derivatives: Floats) -> Uncertainty:
     point, transcription, n = system.point, system.transcription, derivatives.shape[1]
     slopes, problem = transcription.links.output_slopes, transcription.problem
     of_outputs = slopes[:, :, :n] @ derivatives[system.grid.row_nodes] + slopes[:, :, n:]
-    assessment = problem.likelihood.assess(point.outputs)
-    return linearised_uncertainty(problem, point.values, assessment, point.outputs, of_outputs)
+    return linearised_uncertainty(problem, point.values, point.assessment, point.outputs, of_outputs)
 
 
 def contraction_factor(system: System, derivatives: Floats, multipliers: Floats, free: NDArray[np.bool_]) -> float:

@@ -16,40 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynfit.core.estimators.bock.assembly import Assembly, Dense, Products, assemble, gather, multiply_border
 from dynfit.core.estimators.bock.border import Border, Singular
 from dynfit.core.estimators.bock.criteria import Criterion
-from dynfit.core.estimators.bock.grid import START
-from dynfit.core.estimators.bock.links import Links, clear
 from dynfit.core.estimators.bock.quadratic import Quadratic, new_quadratic, project, weigh
 from dynfit.core.estimators.bock.transcription import CALL_WORK, Point, Transcription
-from dynfit.core.native.jit import entry
-from dynfit.core.native.memory import LANES, load, offset, padded, store
-from dynfit.core.native.struct import Floats, Struct
-from dynfit.core.solve.banded import Band, factorise, new_band, pieces_of, solve
+from dynfit.core.native.memory import LANES, padded
+from dynfit.core.native.struct import Floats
+from dynfit.core.solve.banded import factorise, new_band, pieces_of, solve
 
 
 class Step(NamedTuple):
     coordinates: Floats
     states: Floats
     multipliers: Floats
-
-
-class _Assembly(Struct):
-    band: Band
-    form: Quadratic
-    softness: Floats
-    damping: Floats
-    # For choosing pivots: the weights of a node's rows.
-    row_weights: Floats
-    # The columns are (c, g), one for each parameter, and one for each initial value. They are solved for in place.
-    border: Floats
-    width: int
-
-
-class _Products(Struct):
-    sides: Floats
-    width: int
-    totals: Floats
 
 
 class System:
@@ -63,10 +43,12 @@ class System:
         experiments, p = self.space.columns.shape
         self._n, self._p = n, p
         self._solutions = np.empty((2 * n * nodes, padded(1 + p + n)))
-        self._assembly = _Assembly(band=new_band(0, 0), border=self._solutions, width=self._solutions.shape[1])
+        self._assembly = Assembly(band=new_band(0, 0), border=self._solutions, width=self._solutions.shape[1])
         self._rows = [slice(2 * n * span.start, 2 * n * span.stop) for span in self.grid.spans]
         starts = self.space.size + np.arange(experiments * n).reshape(experiments, n)
         self._unknowns = np.hstack([self.space.columns, starts])
+        self._dense = Dense(experiments=experiments, starts=self.grid.starts, unknowns=self._unknowns)
+        self._guessed_sizes = np.where(self.space.guess != 0, np.abs(self.space.guess), np.inf)
 
     def linearise(self, point: Point) -> float:
         """Returns the criterion's value."""
@@ -85,7 +67,7 @@ class System:
         n, nodes, form = self._n, len(self.grid), self.form
         if curvature is not None:
             blocks, corners = form.blocks + curvature.blocks, form.corners + curvature.corners
-            form = Quadratic(blocks=blocks, corners=corners, by_states=form.by_states)
+            form = Quadratic(blocks=blocks, corners=corners, by_states=form.by_states, by_parameters=form.by_parameters)
         self._relaxed, self._hessian = softness is not None, form
         if softness is None:
             softness = np.zeros((nodes, n))
@@ -99,7 +81,7 @@ class System:
         assembly.row_weights = np.concatenate([1 / self.scales, self.scales * nodes / (self.information + damping)])
         self.transcription.select(self.point, differentiate=True)
         for first, last in pieces_of(nodes, 2 * n * (assembly.band.stride + assembly.width), report_work):
-            _assemble(links, assembly, first, last)
+            assemble(links, assembly, first, last)
         if not factorise(assembly.band, report_work):
             raise Singular
         solve(assembly.band, self._solutions, report_work)
@@ -107,39 +89,27 @@ class System:
         report_work(6 * CALL_WORK + len(self._gradient) ** 3 // 10)
 
     def _reduce(self, damping: float) -> None:
-        n, p, count, criterion = self._n, self._p, self.space.size, self.criterion
-        starts, corners = self.grid.starts, self._hessian.corners
-        local = -self._border_times(self._solutions)[:, :, : 1 + p + n]
-        by_parameters = self.transcription.links.blocks[starts, :, 2 * n :]
-        sizes = np.abs(np.einsum("ejj->ej", local[:, :p, 1 : 1 + p])) + np.abs(np.einsum("ejj->ej", corners))
-        sizes += np.einsum("ekj,ek->ej", by_parameters**2, 1 / self._assembly.softness[starts])
-        local[:, :p, 0] += self.form.by_parameters
-        local[:, :p, 1 : 1 + p] += corners
-        local[:, p:, 0] += self.point.defects[starts]
-        local[:, p:, 1 : 1 + p] += by_parameters
-        local[:, :p, 1 + p :] += by_parameters.transpose(0, 2, 1)
-
-        used = p if self._relaxed else p + n
-        self._used = unknowns = self._unknowns[:, :used]
-        total = count if self._relaxed else count + n * len(starts)
-        self._stretches = stretches = np.concatenate([self._stretch, np.ones(total - count)])
-        places = unknowns[:, :, None] * total + unknowns[:, None, :]
-        matrix = _gathered(places, local[:, :used, 1 : 1 + used], total * total).reshape(total, total)
-        self._gradient = _gathered(unknowns, local[:, :used, 0], total)
-        self._gradient[:count] += criterion.prior_slopes
-        self._gradient *= stretches
-        matrix *= stretches * stretches[:, None]
-        sizes = (_gathered(self.space.columns, sizes, count) + criterion.prior_curvatures) * self._stretch**2
+        count, criterion = self.space.size, self.criterion
+        total = count if self._relaxed else count + self._n * len(self._rows)
+        matrix, self._gradient, sizes = np.zeros((total, total)), np.zeros(total), np.zeros(count)
+        self._used = self._unknowns[:, : self._p] if self._relaxed else self._unknowns
+        self._stretches = np.concatenate([self._stretch, np.ones(total - count)])
+        dense = self._dense
+        dense.matrix, dense.gradient, dense.sizes, dense.stretches = matrix, self._gradient, sizes, self._stretches
+        dense.size, dense.used, dense.products = total, self._used.shape[1], self._border_times(self._solutions)
+        gather(self.transcription.links, self._assembly, dense)
+        of_priors = criterion.prior_curvatures * self._stretch**2
+        self._gradient[:count] += criterion.prior_slopes * self._stretch
+        sizes += of_priors
         self.parameter_sizes = self._parameter_sizes(sizes)
-        added = np.where(sizes > 0, damping / self.parameter_sizes**2, 0.0)
-        matrix.flat[: count * (total + 1) : total + 1] += criterion.prior_curvatures * self._stretch**2 + added
+        added = np.where(sizes > 0, damping / self.parameter_sizes**2, 0.0) if damping else 0.0
+        matrix.flat[: count * (total + 1) : total + 1] += of_priors + added
         self.border = Border(matrix, sizes + added)
 
     def _parameter_sizes(self, diagonal: Floats) -> Floats:
         """Near zero a parameter has no size of its own. It then takes its guess's, or the change that would matter."""
-        space, telling = self.space, np.sqrt(self.information / diagonal)
-        floor = np.where(space.guess != 0, np.minimum(np.abs(space.guess), telling), telling)
-        return np.where(space.logged, 1.0, np.maximum(np.abs(self.point.values), floor))
+        floor = np.minimum(self._guessed_sizes, np.sqrt(self.information / diagonal))
+        return np.where(self.space.logged, 1.0, np.maximum(np.abs(self.point.values), floor))
 
     def step(self, lowest: Floats, highest: Floats) -> Step:
         """The parameters' coordinates change by no less than `lowest` and no more than `highest`."""
@@ -152,15 +122,15 @@ class System:
         response = self._solved(sides)
         local = -self._border_times(response)[:, :, 0]
         local[:, self._p :] += defects[self.grid.starts]
-        gradient = _gathered(self._used, local[:, : self._used.shape[1]], len(self._gradient)) * self._stretches
+        gradient = np.bincount(self._used.ravel(), local[:, : self._used.shape[1]].ravel()) * self._stretches
         return self._expand(response[:, 0], self.border.respond(gradient))
 
     def _border_times(self, sides: Floats) -> Floats:
         """For each experiment, the products of the border's columns with these."""
         links, n, p, width = self.transcription.links, self._n, self._p, sides.shape[1]
-        products = _Products(sides=sides, width=width, totals=np.zeros((len(self._rows), p + n, width)))
+        products = Products(sides=sides, width=width, totals=np.zeros((len(self._rows), p + n, width)))
         for first, last in pieces_of(len(self.grid), 1 + n * p * width, self.transcription.report_work):
-            _multiply_border(links, self._hessian, products, first, last)
+            multiply_border(links, self._hessian, products, first, last)
         products.totals[:, p:] = sides.reshape(-1, 2, n, width)[self.grid.starts, 1]
         return products.totals
 
@@ -214,57 +184,3 @@ class System:
         coordinates = np.where(change <= space.lower - point.coordinates, space.lower, point.coordinates + change)
         coordinates = np.where(change >= space.upper - point.coordinates, space.upper, coordinates)
         return self.transcription.evaluate(coordinates, point.states + share * step.states)
-
-
-def _gathered(places: np.ndarray, values: Floats, count: int) -> Floats:
-    """Each experiment's share, added up at the unknowns that it belongs to."""
-    return np.asarray(np.bincount(places.reshape(-1), values.reshape(-1), count), np.float64)
-
-
-@entry
-def _multiply_border(links: Links, form: Quadratic, products: _Products, first: int, last: int) -> None:
-    n, p, width = links.model.states, links.model.parameters, products.width
-    for node in range(first, last):
-        totals = offset(products.totals, links.experiments[node] * (p + n) * width)
-        for k in range(n):
-            place = (node * n + k) * (2 * n + p) + 2 * n
-            of_link = offset(products.sides, (2 * n * node + k) * width)
-            for j in range(p):
-                slope, bend = links.blocks[place + j], form.blocks[place + j]
-                for column in range(0, width if slope != 0.0 or bend != 0.0 else 0, LANES):
-                    share = slope * load(of_link, column) + bend * load(of_link, n * width + column)
-                    store(totals, j * width + column, load(totals, j * width + column) + share)
-
-
-@entry
-def _assemble(links: Links, assembly: _Assembly, first: int, last: int) -> None:
-    """A node's rows are those of its link, then those of its states. It also fills in the columns that mirror them."""
-    band, form, n, p = assembly.band, assembly.form, links.model.states, links.model.parameters
-    stride, width, wide = band.stride, assembly.width, band.reach >= 2 * n
-    for node in range(first, last):
-        top, linked = 2 * n * node, links.kinds[node] != START
-        corner, border = offset(band.entries, top * stride + band.reach), offset(assembly.border, top * width)
-        clear(offset(band.entries, top * stride), 2 * n * stride)
-        clear(border, 2 * n * width)
-        # From the corner, the entry so many rows down and columns right is at rows * down + columns.
-        down = stride - 1
-        for k in range(n):
-            slopes = offset(links.blocks, (node * n + k) * (2 * n + p))
-            hessian = offset(form.blocks, (node * n + k) * (2 * n + p))
-            for l in range(n):
-                corner[k * down + n + l] = corner[(n + l) * down + k] = slopes[n + l]
-                corner[(n + k) * down + n + l] = hessian[n + l]
-                if linked:
-                    corner[k * down + l - n] = corner[(l - n) * down + k] = slopes[l]
-                if linked and wide:
-                    corner[(n + k) * down + l - n] = corner[(l - n) * down + n + k] = hessian[l]
-            corner[k * stride] = -assembly.softness[node * n + k]
-            corner[(n + k) * stride] += assembly.damping[k]
-            border[k * width], border[(n + k) * width] = links.defects[node * n + k], form.by_states[node * n + k]
-            for j in range(p):
-                border[k * width + 1 + j], border[(n + k) * width + 1 + j] = slopes[2 * n + j], hessian[2 * n + j]
-            if not linked:
-                border[(n + k) * width + 1 + p + k] = 1.0
-            band.weights[top + k], band.weights[top + n + k] = assembly.row_weights[k], assembly.row_weights[n + k]
-            band.ends[top + k] = top + 2 * n - 1
-            band.ends[top + n + k] = min(band.size, top + (4 if wide else 3) * n) - 1

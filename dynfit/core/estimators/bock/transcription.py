@@ -1,5 +1,6 @@
 """A problem on one grid, where a point is the parameters together with the states at every node."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from dynfit.core.estimators.bock.links import Links, evaluate_links, evaluate_ro
 from dynfit.core.native.struct import Floats, Ints
 from dynfit.core.problem import Problem
 from dynfit.core.solve.banded import pieces_of
+from dynfit.core.statistics.likelihood import Assessment
 
 # The cost of calling into NumPy and the compiled loops, in the driver's units of work.
 CALL_WORK = 50_000
@@ -23,6 +25,10 @@ class Point:
     states: Floats
     defects: Floats
     outputs: Floats
+
+    @functools.cached_property
+    def assessment(self) -> Assessment:
+        return self.transcription.problem.likelihood.assess(self.outputs)
 
     def largest_defect(self, scales: Floats) -> float:
         """As a share of its state's size."""
@@ -52,6 +58,7 @@ class Transcription:
             **{name: np.empty(model.scratch_size) for name in ("at_left", "at_right", "at_middle")},
             **{name: getattr(grid, name) for name in Grid.__dataclass_fields__},
         )
+        self._selected: Floats | None = None
         self.link_work = 30 + 5 * kernels.rates.length + 2 * n * (2 * n + p)
 
     def evaluate(self, coordinates: Floats, states: Floats) -> Point:
@@ -65,8 +72,9 @@ class Transcription:
 
     def select(self, point: Point, differentiate: bool) -> None:
         links, columns = self.links, self.problem.space.columns
-        links.contexts[:, : columns.shape[1]] = point.values[columns]
-        links.states, links.defects, links.outputs = point.states, point.defects, point.outputs
+        if self._selected is not point.defects:
+            links.contexts[:, : columns.shape[1]], self._selected = point.values[columns], point.defects
+            links.states, links.defects, links.outputs = point.states, point.defects, point.outputs
         links.differentiate = differentiate
 
     def _run(self, point: Point, differentiate: bool) -> None:
