@@ -1,8 +1,11 @@
 """A job from its document to its result."""
 
+import functools
 import time
+from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from dynfit.core.analysis.sensitivities import sensitivities_over_time
 from dynfit.core.checks import check_equations, check_job, checked_record
@@ -37,10 +40,11 @@ def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
     """Raises InvalidJob, JobFailed or JobCancelled. A fit that does not converge is still a result."""
     problem, settings = compile_problem(job, table), job.estimator.chosen_for(job.model)
     estimate = load_estimator(settings.method)
-    started = time.perf_counter()
-    driver = Driver(problem.space.names, monitor, settings.time_limit)
     # Overflow at a trial point is an ordinary event, which the methods detect from the values themselves.
-    with np.errstate(all="ignore"):
+    # The matrices are tall and thin. Threads gain nothing on them, and on a busy machine they wait for each other.
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=1):
+        started = time.perf_counter()
+        driver = Driver(problem.space.names, monitor, settings.time_limit)
         try:
             outcome = estimate(problem, settings, driver)
         except TimeUp:
@@ -55,6 +59,11 @@ def run_job(job: JobDocument, table: Table, monitor: Monitor) -> Result:
         if job.analysis.sensitivities:
             _add_sensitivities(problem, outcome, driver)
         return make_result(problem, outcome, driver.iterations, seconds, settings.seed)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
 
 
 def _add_sensitivities(problem: Problem, outcome: Outcome, driver: Driver) -> None:

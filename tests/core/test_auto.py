@@ -120,3 +120,15 @@ def test_process_noise_and_settings_are_never_ignored():
         "prediction_error" in faults(wandering({}), WANDER, estimator={"method": "fsm"})["/model/states/x/process_sd"]
     )
     assert "'ukf'" in faults(wandering({}, drift=0.1), WANDER, estimator={"starts": 3})["/estimator/starts"]
+
+
+def test_the_time_of_a_dose_is_found_although_the_objective_jumps_at_each_row():
+    model = {
+        "parameters": guesses(k=1, when=2),
+        "states": {"x": {"initial": 0, "rate": "-k*x"}},
+        "events": [{"at": "when", "set": {"x": 5}}],
+        "outputs": {"y": "x"},
+    }
+    result = fit(model, {"t": TIMES, "y": 5 * (TIMES > 9.97) * np.exp(-0.2 * (TIMES - 9.97)) + 0.02 * NOISE[0]})
+    assert result.converged
+    assert estimates(result) == pytest.approx([0.2, 9.97], rel=0.005)

@@ -4,6 +4,7 @@
 2. If the fit is poor, fit a growing part of the record from the guess.
 3. Fit from rounds of further starts, until enough of them agree. Graver doubts need more agreement.
 4. If the fit is still poor after the first round, try the simultaneous method, which does not amplify errors.
+    5. If the best fit has stalled, search on from it without derivatives.
 """
 
 import contextlib
@@ -34,6 +35,7 @@ _SEARCH_WORK, _FIRST_FITS = 2e10, 4
 # A rival must gain this much to replace a fit. Less may be the error of its grid.
 _CLEARLY_BETTER = 0.5
 _BOCK_ROUNDS = 4
+_MOST_FOR_A_SIMPLEX = 12
 
 
 def estimate(problem: Problem, settings: AutoSettings, driver: Driver) -> Outcome:
@@ -57,6 +59,7 @@ class _Strategy:
             if first_doubts or self.settings.starts:
                 self._escalate()
                 search.finish_best()
+                self._cross_jumps()
         outcome = self._better_outcome()
         outcome.diagnostics |= {"doubts": [str(doubt) for doubt in first_doubts], "tried": self.tried}
         return outcome
@@ -97,6 +100,16 @@ class _Strategy:
             self.agreed = bool(search.optima) and search.optima[0].found > 1
             if poor:
                 self._rescued_by_bock(allowance, again=False)
+
+    def _cross_jumps(self) -> None:
+        """The time of a dose, say, makes the objective jump at each row. A fit by slopes stalls against such a wall."""
+        search, settings = self.search, self.settings
+        if search.best is None or settings.starts or search.space.size > _MOST_FOR_A_SIMPLEX or self.simultaneous:
+            return
+        best = search.optima[0]
+        if not best.stop.converged and best.iterations < search.max_iterations:
+            search.fit(search.simplex_start(self.driver.work + _SEARCH_WORK / 4), "simplex")
+            self.tried.append("a simplex search from the best point")
 
     def _round(self, number: int, decades: float, growing: GrowingRecord, budget: float) -> None:
         """Most rounds centre on the guess, some on the best fit so far, and some trust only the guess's signs."""

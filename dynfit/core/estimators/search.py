@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from dynfit.core.data.record import Floats
 from dynfit.core.estimators.driver import Driver, Iterate, Stop, TimeUp, limit_reached
@@ -139,6 +140,21 @@ class Search:
             with contextlib.suppress(ModelFailure):
                 values[index] = self.objective.value(candidate, most_steps)
         return [candidates[index] for index in np.argsort(values) if values[index] < math.inf]
+
+    def simplex_start(self, budget: float) -> Floats:
+        """Where Nelder and Mead's search gets to from the best point. It needs no slopes, so it can cross a jump."""
+        assert self._best is not None
+        start, most_steps = self._best.point.coordinates, _TRIAL_STEPS + 10 * self._best.point.steps
+
+        def value(change: Floats) -> float:
+            coordinates = np.clip(start + change * scale, self.space.lower, self.space.upper)
+            with contextlib.suppress(ModelFailure):
+                return self.objective.value(coordinates, most_steps) if self.driver.work < budget else math.inf
+            return math.inf
+
+        scale, corners = self._best.scale, np.vstack([np.zeros(len(start)), 0.3 * np.eye(len(start))])
+        found = optimize.minimize(value, corners[0], method="Nelder-Mead", options={"initial_simplex": corners})
+        return np.asarray(np.clip(start + found.x * scale, self.space.lower, self.space.upper))
 
     def fit_many(self, count: int) -> None:
         """Starts 2 to `count`. They fill the space, unscreened, so the counts of the optima mean something."""

@@ -67,6 +67,8 @@ class Routine(NamedTuple):
     values: list[int]
     slopes: list[int]
     derivatives: list[int]
+    # Whether it runs at every step or row, and so repays the time that optimising takes.
+    hot: bool = False
 
     @property
     def results(self) -> list[int]:
@@ -95,8 +97,9 @@ def function_text(name: str, tape: Tape, routine: Routine, stored: Mapping[int, 
             writer.compute(index)
         for position in positions.get(index, ()):
             writer.write(index, position, finite=position in slopes and tape.singular[index])
+    attributes = "nounwind" if routine.hot else "nounwind noinline optnone"
     return "\n".join(
-        [f"define void @{name}(double %t, ptr %x, ptr %c, ptr %out) nounwind {{", *writer.lines, "ret void }"]
+        [f"define void @{name}(double %t, ptr %x, ptr %c, ptr %out) {attributes} {{", *writer.lines, "ret void }"]
     )
 
 

@@ -58,7 +58,7 @@ class Library:
 
     def _add_plain(self, nodes: list[int]) -> Map:
         compiled = Map(size=len(nodes), length=len(nodes))
-        self._routines.append((Routine(nodes, [], []), compiled, ("values",)))
+        self._routines.append((Routine(nodes, [], [], hot=True), compiled, ("values",)))
         return compiled
 
     def add_values(self, expressions: Symbolic) -> Map:
@@ -69,7 +69,7 @@ class Library:
         return self._add_plain(enclose(self._tape, self._record(ca.densify(expressions))))
 
     def add(self, expressions: Symbolic, by_time: bool = False, hot: bool = False) -> Map:
-        """A map with derivatives. Only a `hot` one gets separate, cheaper code for its values alone."""
+        """A map with derivatives. Only a `hot` one is optimised, and gets separate code for its values alone."""
         expressions, size = ca.densify(expressions), expressions.numel()
         by_states = ca.jacobian(expressions, self._symbols.x).T
         by_parameters = ca.jacobian(expressions, self._symbols.free)
@@ -90,34 +90,40 @@ class Library:
             time_start=parameter_start + len(rows),
             length=len(nodes),
         )
-        whole = Routine(nodes[:size], nodes[size:parameter_start], nodes[parameter_start:])
+        whole = Routine(nodes[:size], nodes[size:parameter_start], nodes[parameter_start:], hot)
         self._routines.append((whole, compiled, ("derivatives",) if hot else ("derivatives", "values")))
         if hot:
-            self._routines.append((Routine(nodes[:size], [], []), compiled, ("values",)))
+            self._routines.append((Routine(nodes[:size], [], [], hot), compiled, ("values",)))
         return compiled
 
     def compile(self, hoist: bool) -> None:
-        """With `hoist`, work on parameters alone moves to `prepare`, which fills the context from `prepared_start`."""
+        """With `hoist`, work on parameters alone moves to `prepare`, which fills the context from `prepared_start`.
+
+        That is for a model's main functions. A further library is seldom the larger cost, so it is not optimised.
+        """
         tape, routines = self._tape, [routine for routine, _, _ in self._routines]
         strict = tape.needed_by([value for routine in routines for value in routine.values])
         hoisted = hoistable(tape, routines) if hoist else []
         stored = {index: self.prepared_start + place for place, index in enumerate(hoisted)}
         self.context_size = self.prepared_start + len(hoisted)
-        functions = [function_text(f"f{k}", tape, routine, stored, strict) for k, routine in enumerate(routines)]
-        functions.append(function_text("prepare", tape, Routine(hoisted, [], []), {}, strict))
+        # Even an empty function takes time to compile, so all those share one.
+        names = [f"f{k}" if routine.results else "nothing" for k, routine in enumerate(routines)]
+        named = {"nothing": Routine([], [], [])} | {n: r for n, r in zip(names, routines, strict=True) if r.results}
+        functions = [function_text(name, tape, routine, stored, strict) for name, routine in named.items()]
+        functions.append(function_text("prepare", tape, Routine(hoisted, [], [], hot=bool(hoisted)), {}, strict))
         text = module_text(functions)
         machine = _host().create_target_machine(
             cpu=llvm.get_host_cpu_name(),
             features=_host_features(),
-            opt=1 if text.count("\n") <= _MOST_OPTIMISED else 0,
+            opt=int(hoist and text.count("\n") <= _MOST_OPTIMISED),
             jit=True,
         )
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         self._engine.finalize_object()
         self.prepare.values = self._engine.get_function_address("prepare")
-        for number, (_, compiled, fields) in enumerate(self._routines):
+        for name, (_, compiled, fields) in zip(names, self._routines, strict=True):
             for field in fields:
-                setattr(compiled, field, self._engine.get_function_address(f"f{number}"))
+                setattr(compiled, field, self._engine.get_function_address(name))
         del self._tape, self._routines
 
 

@@ -18,6 +18,8 @@ _STEPS_WORTH_SWITCHING = 100
 # Rates that depend on time can hide a smooth bump from a long step.
 FEWEST_STEPS_WITH_TIME = 50
 _MOST_QUICK_ROOTS = 200
+# What finding a root costs, as a charge on the budget of steps.
+_STEPS_IN_A_ROOT = 20
 
 
 @entry
@@ -157,9 +159,10 @@ def _stop_at_root(run: Run, root: float) -> Status:
     interpolate(run, root, run.trial, run.size)
     copy(run.trial, run.y, run.size)
     run.t = run.t_stop = root
+    run.steps += _STEPS_IN_A_ROOT
     # Set off slowly, since a long step could cross back over the same level unseen.
     run.h = max(1e-4 * run.h, min(run.h, 1e-9 * run.span))
-    run.quick_roots = run.quick_roots + 1 if root - run.t_last_root < 1e-10 * run.span else 0
+    run.quick_roots = run.quick_roots + 1 if root - run.t_last_root < 1e-7 * run.span else 0
     run.t_last_root = root
     return Status.CHATTERS if run.quick_roots > _MOST_QUICK_ROOTS else Status.RUNNING
 

@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, Field
 
 
@@ -12,6 +13,8 @@ def _finite_or_none(value: float | None) -> float | None:
 
 def _plain(value: Any) -> Any:
     """Free-form content as JSON can hold it: no NumPy types and no NaN."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

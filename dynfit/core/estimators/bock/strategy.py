@@ -1,13 +1,10 @@
 """A whole fit: attempts from different starting paths until one is convincing, within the limits."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from dynfit.core.estimators.bock.attempt import Attempt
 from dynfit.core.estimators.bock.criteria import objective_at
@@ -66,14 +63,7 @@ def fit(
     The outcome has an assessment only if its path obeys the equations, so it can be compared with a simulation's.
     """
     values = problem.space.guess_values if start_values is None else start_values
-    # The matrices are tall and thin. Threads gain nothing on them, and on a busy machine they wait for each other.
-    with _thread_pools().limit(limits=1):
-        return _Strategy(problem, settings, driver, work_limit).fit(values)
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
+    return _Strategy(problem, settings, driver, work_limit).fit(values)
 
 
 class _Strategy:
