@@ -61,8 +61,8 @@ def call(typing: Any, address: Any, t: Any, x: Any, model_context: Any, out: Any
 
 
 @intrinsic
-def call_loop(typing: Any, address: Any, struct: Any, resume: Any) -> Any:
-    """Call an entry of the form (struct, resume) -> status by its address."""
+def call_loop(typing: Any, address: Any, struct: Any, flag: Any) -> Any:
+    """Call an entry of the form (struct, int) -> int by its address."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         prototype = ir.FunctionType(ir.IntType(64), [argument.type for argument in args[1:]])
