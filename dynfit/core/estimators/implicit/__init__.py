@@ -3,8 +3,8 @@
     x' = F(x, θ) + s ε,     y = g(x, θ) + noise,     J = ½ Σ|ε|² − ln p(y | x, θ) − ln p(θ)
 
 `chain` and `elimination` are the compiled passes over a path, and `posterior` wraps them. `locate` finds the minimum
-of J, `marginal` integrates the path out, and `sampling` draws and weighs the particles. `smoother` does this once for
-the whole record, and `windows` once for each window of rows.
+of J, `marginal` integrates the path out, and `sampling` draws and weighs the particles, from proposals that `bent`
+and `powers` shape. `smoother` does this once for the whole record, and `windows` once for each window of rows.
 """
 
 from collections.abc import Callable

@@ -9,16 +9,14 @@ from scipy import special
 from dynfit.core.analysis.uncertainty import Uncertainty, sampled_uncertainty
 from dynfit.core.estimators.implicit.locate import Locator
 from dynfit.core.estimators.implicit.marginal import Mode
-from dynfit.core.estimators.implicit.sampling import Draws, Mixture, Sampler, effective_size, normalised
+from dynfit.core.estimators.implicit.sampling import WIDE, Draws, Mixture, Sampler, effective_size, normalised
 from dynfit.core.estimators.implicit.unknowns import Gaussian, Unknowns
 from dynfit.core.native.struct import Floats
 from dynfit.core.spec.result import ResultWarning
 
 # With a smaller effective sample the ends of a 95% interval rest on less than one particle each.
 FEWEST_EFFECTIVE = 40
-_GOOD_SHARE, _MOST_ROUNDS, _ROUNDS_WORK = 0.3, 5, 1e10
-# A long tail counts where the coordinate's sd exceeds this. One heavy-tailed round is then always drawn.
-_WIDE = 0.1
+_GOOD_SHARE, _MOST_ROUNDS, _ROUNDS_WORK = 0.3, 6, 1e10
 # What an answer rests on.
 PARTICLES, LAPLACE_PATH, LAPLACE = "particles", "laplace_path", "laplace"
 
@@ -37,7 +35,8 @@ def take_sample(sampler: Sampler, locator: Locator, mode: Mode) -> Sample:
     posterior, settings = sampler.posterior, locator.settings
     count, printed = settings.particles, settings.as_published
     wanted = max(_GOOD_SHARE * count, min(2 * FEWEST_EFFECTIVE, 0.8 * count))
-    long_tails = not printed and (np.linalg.norm(mode.laplace.root, axis=1)[posterior.prior.long_tailed] > _WIDE).any()
+    # With a long tail, a proposal is always fitted.
+    long_tails = not printed and (np.linalg.norm(mode.laplace.root, axis=1)[posterior.prior.long_tailed] > WIDE).any()
     if not posterior.unknowns.noise.any():
         if not long_tails:
             draws = sampler.around(mode, count)
@@ -51,8 +50,8 @@ def take_sample(sampler: Sampler, locator: Locator, mode: Mode) -> Sample:
     for number in range(0 if printed or count < FEWEST_EFFECTIVE else _MOST_ROUNDS - 1):
         effective, smooth = map(effective_size, (mixture.draws.log_weights, mixture.draws.laplace_weights))
         # Where the paths are what spoils the weights, no better proposal for the unknowns will help.
-        enough = effective >= wanted or smooth >= max(2 * wanted, 8 * effective)
-        if (enough and (number or not long_tails)) or posterior.workshop.work > budget:
+        enough = smooth >= 2 * wanted and (effective >= wanted or smooth >= 8 * effective)
+        if (enough and (mixture.adapted or not (number or long_tails))) or posterior.workshop.work > budget:
             break
         mixture.extend()
     return _judged(sampler, mode, mixture.draws, printed)
@@ -70,13 +69,6 @@ def _judged(sampler: Sampler, mode: Mode, draws: Draws, printed: bool) -> Sample
 
 def laplace_draws(sampler: Sampler, mode: Mode) -> Draws:
     return sampler.around(mode, 20 * (sampler.posterior.unknowns.size + sampler.posterior.states + 5), plain=True)
-
-
-def moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean and covariance of the rows that have weight. The others may hold anything."""
-    points, weights = points[weights > 0], weights[weights > 0]
-    mean = weights @ points
-    return mean, (points - mean).T @ (weights[:, None] * (points - mean))
 
 
 def summarise(unknowns: Unknowns, sample: Sample) -> tuple[Floats, Uncertainty]:
@@ -111,6 +103,14 @@ def misfit_warning(squares: float, count: int) -> ResultWarning:
         "the intervals cannot be trusted. An sd is too small, the model does not suit the data, or a better fit exists."
     )
     return ResultWarning(code="chi_square", message=message)
+
+
+def summary_warning(cause: str) -> ResultWarning:
+    message = (
+        f"The summary that one window hands to the next {cause}. The intervals may be misplaced or too narrow. "
+        "Use a longer window, tighter priors, or mode 'smoother'."
+    )
+    return ResultWarning(code="poor_summary", message=message)
 
 
 def coarse_warning() -> ResultWarning:

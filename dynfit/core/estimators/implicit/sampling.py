@@ -4,7 +4,7 @@
     random map:  ζ = G(λξ) where J(ζ) − J(G(0)) = |ξ|²/2,      and w gains the factor λ^(D−1) |ξ|² / (dJ/dλ)
 
 One factor can serve all particles. Where it does not, each particle draws its unknowns first, and then minimises and
-factorises its own path. Those unknowns come from a mixture that grows by one fitted component in each round.
+factorises its own path. Those unknowns come from a mixture that grows by one component in each round.
 """
 
 import math
@@ -14,26 +14,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from dynfit.core.estimators.implicit.bent import Bent, fitted_bent
 from dynfit.core.estimators.implicit.chain import FEEDBACK, STRAIGHT, Path
 from dynfit.core.estimators.implicit.marginal import Mode
 from dynfit.core.estimators.implicit.minimise import best_path
 from dynfit.core.estimators.implicit.posterior import Posterior
-from dynfit.core.estimators.implicit.unknowns import Gaussian
 from dynfit.core.native.struct import Floats, Ints
 from dynfit.core.spec.implicit import ImplicitSettings
 
 _PATH_TOLERANCE = 0.2
 # The degrees of freedom of the fitted components, whose heavy tails find what the Gaussian missed.
 _DOF = 6.0
+# With a smaller sd than this, a logarithm or a logit is all but linear in the value.
+WIDE = 0.1
 
 
 class Draws(NamedTuple):
-    """A particle whose model failed has no weight. `laplace_weights` trust Laplace's method for the path."""
+    """A particle whose model failed has no weight. `laplace_weights` trust Laplace's method for the path, and so do
+    `log_densities`, which are those of the unknowns' posterior up to a constant. Draws from one factor have neither.
+    """
 
     z: Floats
     states: Floats
     log_weights: Floats
     laplace_weights: Floats
+    log_densities: Floats
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -117,7 +122,7 @@ class Sampler:
                 log_weights[particle] = square / 2 - path.cost - penalties[particle]
             states[particle] = posterior.nodes(path)[self.nodes]
         log_weights[np.isnan(log_weights)] = -math.inf
-        return Draws(z, states, log_weights, np.full(count, -math.inf))
+        return Draws(z, states, log_weights, *np.full((2, count), -math.inf))
 
     def each(self, mode: Mode, z: Floats) -> Draws:
         """A path for each row of coordinates, from its own factor. The weights still lack the density of `z`."""
@@ -135,7 +140,7 @@ class Sampler:
             states[particle] = posterior.nodes(path)[self.nodes]
             if math.isnan(path.cost):
                 log_weights[particle] = laplace_weights[particle] = -math.inf
-        return Draws(z, states, log_weights - penalties, laplace_weights - penalties)
+        return Draws(z, states, log_weights - penalties, laplace_weights - penalties, laplace_weights - penalties)
 
     def _draw_path(self, best: Path, square: float) -> tuple[float, Path]:
         posterior, factor = self.posterior, self.posterior.conditional
@@ -152,48 +157,60 @@ class Sampler:
         return log_weight - factor.log_det, path
 
 
+def _student_density(component: Bent, z: Floats) -> Floats:
+    """The logarithm, less the constant of a standard normal."""
+    size, squares = z.shape[1], (component.standardised(z) ** 2).sum(axis=1)
+    constant = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2) - size / 2 * math.log(_DOF / 2)
+    densities = constant - component.log_volumes(z) - (_DOF + size) / 2 * np.log1p(squares / _DOF)
+    return np.where(np.isnan(densities), -math.inf, densities)
+
+
 class Mixture:
-    """Rounds of draws, pooled as one sample from the mixture of their proposals. It works on the Laplace axes."""
+    """Rounds of draws, pooled as one sample from the mixture of their proposals. It leaves held unknowns out."""
 
     def __init__(self, sampler: Sampler, mode: Mode, count: int) -> None:
         self._sampler, self._mode, self._count = sampler, mode, count
-        self._components: list[Gaussian] = []
-        self._points = balanced_normals(sampler.random, count, mode.laplace.root.shape[1])
-        self._rounds = [self._draw(self._points)]
-        self.draws = self._pooled()
-
-    def _draw(self, points: Floats) -> Draws:
-        centre, root = self._mode.laplace
-        return self._sampler.each(self._mode, centre + points @ root.T)
+        centre, root = mode.laplace
+        self._free = np.flatnonzero(root.any(axis=1))
+        self._centre, self._root = centre[self._free], root[self._free]
+        self._curved = sampler.posterior.unknowns.curved[self._free]
+        self._components: list[Bent] = []
+        self._rounds: list[Draws] = []
+        # Whether any component has been fitted to the draws.
+        self.adapted = False
+        self._add(self._centre + balanced_normals(sampler.random, count, len(self._free)) @ self._root.T)
 
     def extend(self) -> None:
-        random, size = self._sampler.random, self._points.shape[1]
-        component = self._fitted()
-        lengths = np.repeat(np.sqrt(_DOF / random.chisquare(_DOF, self._count)), 2)[: self._count, None]
-        points = component.centre + lengths * balanced_normals(random, self._count, size) @ component.root.T
-        self._rounds.append(self._draw(points))
-        self._components.append(component)
-        self._points = np.vstack([self._points, points])
-        self.draws = self._pooled()
+        wide = self._curved & (np.linalg.norm(self._root, axis=1) > WIDE)
+        if wide.any() and not self._components:
+            # The Laplace result in the values, not their logarithms. No fit would find a tail that has no draws yet.
+            laplace = Bent.gaussian(self._centre, self._root)
+            self._components.append(laplace._replace(exponents=self._curved.astype(float)))
+        else:
+            self._components.append(self._fitted())
+            self.adapted = True
+        random, count = self._sampler.random, self._count
+        lengths = np.repeat(np.sqrt(_DOF / random.chisquare(_DOF, count)), 2)[:count, None]
+        points = self._components[-1].coordinates(lengths * balanced_normals(random, count, len(self._free)))
+        # Draws beyond a bound would have no weight.
+        self._add(points[np.isfinite(points).all(axis=1)])
 
-    def _fitted(self) -> Gaussian:
+    def _add(self, points: Floats) -> None:
+        z = np.tile(self._mode.laplace.centre, (len(points), 1))
+        z[:, self._free] = points
+        self._rounds.append(self._sampler.each(self._mode, z))
+        z, states, log_weights, _, densities = map(np.concatenate, zip(*self._rounds, strict=True))
+        points = z[:, self._free]
+        squares = (np.linalg.solve(self._root, (points - self._centre).T) ** 2).sum(axis=0)
+        first = -0.5 * squares - np.linalg.slogdet(self._root)[1]
+        proposal = special.logsumexp([first, *(_student_density(one, points) for one in self._components)], axis=0)
+        self.draws = Draws(z, states, log_weights - proposal, densities - proposal, densities)
+
+    def _fitted(self) -> Bent:
         """To the weighted draws, with the heaviest cut down so that a few cannot collapse the covariance."""
-        size, log_weights = self._points.shape[1], self.draws.laplace_weights
+        size, log_weights = len(self._free), self.draws.laplace_weights
         ranked = np.sort(log_weights[np.isfinite(log_weights)])[::-1]
         if len(ranked) <= size:
-            return Gaussian(np.zeros(size), 0.3 * np.eye(size))
-        weights = normalised(np.minimum(log_weights, ranked[min(2 * size + 5, len(ranked) - 1)]))
-        centre = weights @ self._points
-        covariance = (self._points - centre).T @ (weights[:, None] * (self._points - centre))
-        return Gaussian(centre, np.asarray(np.linalg.cholesky(covariance + 1e-6 * np.eye(size)), float))
-
-    def _pooled(self) -> Draws:
-        size = self._points.shape[1]
-        densities = [-0.5 * (self._points**2).sum(axis=1)]
-        constant = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2) - size / 2 * math.log(_DOF / 2)
-        for centre, root in self._components:
-            squares = (np.linalg.solve(root, (self._points - centre).T) ** 2).sum(axis=0)
-            densities.append(constant - np.log(np.diag(root)).sum() - (_DOF + size) / 2 * np.log1p(squares / _DOF))
-        proposal = special.logsumexp(densities, axis=0)
-        z, states, log_weights, laplace_weights = map(np.concatenate, zip(*self._rounds, strict=True))
-        return Draws(z, states, log_weights - proposal, laplace_weights - proposal)
+            return Bent.gaussian(self._centre, 0.3 * self._root)
+        weights = normalised(np.minimum(log_weights, ranked[min(4 * size + 5, len(ranked) - 1)]))
+        return fitted_bent(self.draws.z[:, self._free], weights, self._curved)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from dynfit.core.estimators.implicit.bent import Bent
 from dynfit.core.native.struct import Floats
 from dynfit.core.problem import Problem
 from dynfit.core.spec.model import COUNT_DISTRIBUTIONS
@@ -187,20 +188,20 @@ class Gaussian(NamedTuple):
 class CarriedPrior:
     """What a filter knows of the unknowns from its earlier windows."""
 
-    def __init__(self, unknowns: Unknowns, belief: Gaussian) -> None:
-        self.unknowns, self.start = unknowns, belief.centre
-        self.long_tailed = np.zeros(unknowns.size, bool)
-        self._whiten = np.linalg.inv(belief.root)
-        self._constant = np.linalg.slogdet(belief.root)[1] + unknowns.size * _LOG_ROOT_TAU
+    def __init__(self, unknowns: Unknowns, summary: Bent) -> None:
+        self.unknowns, self._summary, self.start = unknowns, summary, summary.origin
+        self.long_tailed = summary.exponents > 0
 
     def penalty(self, z: Floats) -> Floats:
         u = self.unknowns.bounded(z)[0]
         inside = ((u >= self.unknowns.lower) & (u <= self.unknowns.upper)).all(axis=1)
-        return np.where(inside, 0.5 * (((z - self.start) @ self._whiten.T) ** 2).sum(axis=1) + self._constant, math.inf)
+        penalties = self.unknowns.size * _LOG_ROOT_TAU - self._summary.log_densities(z)
+        return np.where(inside & np.isfinite(penalties), penalties, math.inf)
 
     def quadratic(self, z: Floats) -> tuple[Floats, Floats]:
-        precision = self._whiten.T @ self._whiten
-        return precision @ (z - self.start), precision
+        """At the mode, an exponent's square is the curvature that Gauss-Newton misses."""
+        slopes, exponents = self._summary.slopes(z), self._summary.exponents
+        return self._summary.standardised(z[None])[0] @ slopes - exponents, slopes.T @ slopes + np.diag(exponents**2)
 
     def vague_curvature(self, z: Floats) -> Floats:
         return np.zeros_like(z)

@@ -2,7 +2,8 @@
 
 A window's particles leave the mean and covariance of (unknowns, last state), which are the next window's prior. The
 sample's covariance is blended with the Laplace one, by α = ESS / (ESS + 5 × dimension), so that it stays sound when
-few particles count. Rows wait in the state until their window is full; an answer in between samples those waiting.
+few particles count. Where enough of them show a skew or a curved ridge, the unknowns' Gaussian is bent to follow it.
+Rows wait in the state until their window is full; an answer in between samples those waiting.
 """
 
 import math
@@ -14,13 +15,15 @@ import numpy as np
 from dynfit.core.analysis.uncertainty import Uncertainty, sampled_uncertainty
 from dynfit.core.estimators.driver import Iterate, Stop
 from dynfit.core.estimators.implicit import inference
+from dynfit.core.estimators.implicit.bent import Bent, fitted_bent
 from dynfit.core.estimators.implicit.grid import FEWEST_SUBSTEPS, Stretch
-from dynfit.core.estimators.implicit.inference import LAPLACE, LAPLACE_PATH, PARTICLES, Sample, moments
+from dynfit.core.estimators.implicit.inference import LAPLACE, LAPLACE_PATH, PARTICLES, Sample
 from dynfit.core.estimators.implicit.locate import Locator
 from dynfit.core.estimators.implicit.posterior import Posterior, TooLong, Workshop
-from dynfit.core.estimators.implicit.sampling import Sampler, normalised
+from dynfit.core.estimators.implicit.powers import moments
+from dynfit.core.estimators.implicit.sampling import WIDE, Sampler, normalised
 from dynfit.core.estimators.implicit.start import misfits
-from dynfit.core.estimators.implicit.unknowns import CarriedPrior, Gaussian, Prior, StatedPrior, rough_shared_sd
+from dynfit.core.estimators.implicit.unknowns import CarriedPrior, Prior, StatedPrior, Unknowns, rough_shared_sd
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.estimators.recursion import Recursion, Rows
 from dynfit.core.native.struct import Floats
@@ -33,10 +36,20 @@ from dynfit.core.spec.result import FitQuality, ResultWarning
 _BASES = (PARTICLES, LAPLACE_PATH, LAPLACE)
 _FAULTS = ("", "the model cannot be computed", "no minimum was found", "the path between the rows is too long to hold")
 _FAILS, _NO_MINIMUM, _TOO_LONG = 1, 2, 3
+# The effective draws for each unknown that a bent summary needs.
+_DRAWS_TO_BEND = 15
+# A summary is not trusted if its log density is out by more than this, as an sd over the particles.
+_MOST_DEPARTURE = 0.75
+# Each fit trims a ridge's tails. That adds up for as long as the data leave the ridge there.
+_MOST_RIDGE_WINDOWS = 3
 
 
 class _Tally(NamedTuple):
-    """Over the windows so far. `basis` indexes the poorest one, and `fault` the cause of a halt."""
+    """Over the windows so far. `basis` indexes the poorest one, and `fault` the cause of a halt.
+
+    `departure` is that of the last window's summary, and `worst_departure` covers those that have served as a prior.
+    `ridge_windows` counts the latest windows in a row whose summaries follow a ridge.
+    """
 
     windows: float = 0
     observations: float = 0
@@ -50,12 +63,15 @@ class _Tally(NamedTuple):
     basis: float = 0
     failed_draws: float = 0
     coarse: float = 0
+    departure: float = 0
+    worst_departure: float = 0
+    ridge_windows: float = 0
     fault: float = 0
     fault_time: float = 0
 
 
 class _Belief(NamedTuple):
-    """The moments of (coordinates, states), and the parameters' summary in the user's units."""
+    """The moments of (coordinates, states), the parameters in the user's units, and the unknowns' next prior."""
 
     mean: Floats
     covariance: Floats
@@ -63,6 +79,11 @@ class _Belief(NamedTuple):
     values_covariance: Floats
     intervals: Floats
     tally: Floats
+    summary: Bent
+
+    def arrays(self) -> dict[str, Floats]:
+        named = self._asdict()
+        return {f"summary_{name}": array for name, array in named.pop("summary")._asdict().items()} | named
 
 
 class WindowFilter(Recursion):
@@ -72,12 +93,14 @@ class WindowFilter(Recursion):
         self.unknowns = self.workshop.unknowns
         size, p = self.unknowns.size + problem.model.kernels.states, problem.space.size
         shapes = (size, (size, size), p, (p, p), (p, 2), len(_Tally._fields))
-        self._belief = _Belief(*(np.zeros(shape) for shape in shapes))
+        mean, covariance, values, spread, intervals, tally = (np.zeros(shape) for shape in shapes)
+        summary = Bent.gaussian(np.zeros(self.unknowns.size), np.eye(self.unknowns.size))
+        self._belief = _Belief(mean, covariance, values, spread, intervals, tally, summary)
         length, inputs, outputs = settings.window or DEFAULT_WINDOW, len(self.last_inputs), len(problem.noises)
         self._window = Rows(np.zeros(length), *(np.zeros((length, width)) for width in (inputs, outputs, outputs)))
         # The rows waiting; and their stretch's experiment, t0, whether it is opening, its start and its inputs there.
         self._waiting, self._origin = np.zeros(1, np.int64), np.zeros(4 + inputs)
-        self.state |= self._belief._asdict() | {"waiting": self._waiting, "origin": self._origin}
+        self.state |= self._belief.arrays() | {"waiting": self._waiting, "origin": self._origin}
         self.state |= {f"window_{name}": array for name, array in self._window._asdict().items() if array is not None}
 
     @property
@@ -106,7 +129,7 @@ class WindowFilter(Recursion):
                     self._close_window()
 
     def _close_window(self) -> None:
-        for kept, new in zip(self._belief, self._updated(), strict=True):
+        for kept, new in zip(self._belief.arrays().values(), self._updated().arrays().values(), strict=True):
             kept[:] = new
         self._waiting[0] = 0
 
@@ -121,8 +144,8 @@ class WindowFilter(Recursion):
         stretch = Stretch(int(origin[0]), float(origin[1]), bool(origin[2]), float(origin[3]), origin[4:], rows)
         prior: Prior
         if self._tally.windows:
-            belief, carried = _split(self._belief.mean, self._belief.covariance, self.unknowns.size)
-            prior = CarriedPrior(self.unknowns, belief)
+            carried = _carried(self._belief.mean, self._belief.covariance, self.unknowns.size)
+            prior = CarriedPrior(self.unknowns, self._belief.summary)
         else:
             prior, carried = self._stated_prior(rough_shared_sd(self.problem, rows.observed)), None
         return Posterior(self.workshop, [stretch], prior, self.settings.substeps or FEWEST_SUBSTEPS, carried)
@@ -143,15 +166,19 @@ class WindowFilter(Recursion):
         if not _is_sound(covariance, self.unknowns.size):
             return self._faulted(_FAILS)
         values, uncertainty = inference.summarise(self.unknowns, sample)
-        tally = self._counted(sample, located.coarse)
-        return _Belief(mean, covariance, values, uncertainty.covariance, uncertainty.intervals, np.array(tally))
+        summary = _summary(sample, mean, covariance, self.unknowns)
+        tally = self._counted(sample, located.coarse, summary)
+        return _Belief(
+            mean, covariance, values, uncertainty.covariance, uncertainty.intervals, np.array(tally), summary
+        )
 
     def _faulted(self, fault: int) -> _Belief:
         return self._belief._replace(tally=np.array(self._tally._replace(fault=fault, fault_time=self._origin[3])))
 
-    def _counted(self, sample: Sample, coarse: bool) -> _Tally:
+    def _counted(self, sample: Sample, coarse: bool, summary: Bent) -> _Tally:
         old, path, root = self._tally, sample.mode.path, sample.mode.laplace.root
         volume = np.linalg.slogdet(root)[1] + 0.5 * len(root) * math.log(math.tau)
+        on_ridge = summary.bends.any() or summary.exponents[np.linalg.norm(root, axis=1) > WIDE].any()
         return _Tally(
             windows=old.windows + 1,
             observations=old.observations + np.isfinite(self._window.observed[: self._waiting[0]]).sum(),
@@ -165,14 +192,16 @@ class WindowFilter(Recursion):
             basis=max(old.basis, _BASES.index(sample.basis)),
             failed_draws=old.failed_draws + np.isinf(sample.draws.log_weights).sum(),
             coarse=old.coarse or coarse,
+            departure=_departure(sample, summary),
+            worst_departure=max(old.worst_departure, old.departure),
+            ridge_windows=old.ridge_windows + 1 if on_ridge else 0,
         )
 
     def _surprise(self, z: Floats) -> float:
         """The squared distance that the unknowns had to move, in sds of what was believed."""
         if not self._tally.windows:
             return 0.0
-        root = np.linalg.cholesky(self._belief.covariance[: len(z), : len(z)])
-        return float(np.sum(np.linalg.solve(root, z - self._belief.mean[: len(z)]) ** 2))
+        return float(np.sum(self._belief.summary.standardised(z[None]) ** 2))
 
     def iterate(self) -> Iterate:
         tally = self._tally
@@ -239,6 +268,12 @@ class WindowFilter(Recursion):
             outcome.warnings.append(inference.small_sample_warning(basis, tally.least_effective, advice))
         if misfits(tally.chi2 + tally.effort, int(tally.measured)):
             outcome.warnings.append(inference.misfit_warning(tally.chi2 + tally.effort, int(tally.measured)))
+        if tally.worst_departure > _MOST_DEPARTURE:
+            cause = f"fits its particles poorly: the error in its log density has an sd of {tally.worst_departure:.2g}"
+            outcome.warnings.append(inference.summary_warning(cause))
+        elif tally.ridge_windows > _MOST_RIDGE_WINDOWS:
+            cause = f"has followed a curved ridge for {tally.ridge_windows:.0f} windows, and each trims its tails"
+            outcome.warnings.append(inference.summary_warning(cause))
         if tally.coarse:
             outcome.warnings.append(inference.coarse_warning())
 
@@ -254,6 +289,24 @@ def _blended(sampler: Sampler, sample: Sample) -> tuple[Floats, Floats]:
     return mean, share * covariance + (1 - share) * moments(np.hstack([plain.z, plain.states[:, 0]]), equal)[1]
 
 
+def _summary(sample: Sample, mean: Floats, covariance: Floats, unknowns: Unknowns) -> Bent:
+    size = unknowns.size
+    if sample.basis != LAPLACE and 1 / float(sample.weights @ sample.weights) >= _DRAWS_TO_BEND * size:
+        bent = fitted_bent(sample.draws.z, sample.weights, unknowns.curved)
+        if bent.exponents.any() or bent.bends.any():
+            return bent
+    return Bent.gaussian(mean[:size], np.asarray(np.linalg.cholesky(covariance[:size, :size]), float))
+
+
+def _departure(sample: Sample, summary: Bent) -> float:
+    """The sd of the summary's error in log density. 0 where the window needed no more than its Gaussian."""
+    kept = (sample.weights > 0) & np.isfinite(sample.draws.log_densities)
+    if not kept.any():
+        return 0.0
+    errors = sample.draws.log_densities[kept] - summary.log_densities(sample.draws.z[kept])
+    return math.sqrt(moments(errors[:, None], sample.weights[kept])[1][0, 0])
+
+
 def _is_sound(covariance: Floats, unknowns: int) -> bool:
     try:
         np.linalg.cholesky(covariance[:unknowns, :unknowns])
@@ -262,8 +315,8 @@ def _is_sound(covariance: Floats, unknowns: int) -> bool:
     return bool(np.isfinite(covariance).all())
 
 
-def _split(mean: Floats, covariance: Floats, size: int) -> tuple[Gaussian, Floats]:
-    """The Gaussian of the unknowns, and the states given those as a matrix on (standard normals, coordinates, 1)."""
+def _carried(mean: Floats, covariance: Floats, size: int) -> Floats:
+    """The states given the unknowns, as a matrix on (standard normals, coordinates, 1)."""
     root = np.asarray(np.linalg.cholesky(covariance[:size, :size]), float)
     explained = np.linalg.solve(root, covariance[:size, size:])
     gain = np.linalg.solve(root.T, explained).T
@@ -273,4 +326,4 @@ def _split(mean: Floats, covariance: Floats, size: int) -> tuple[Gaussian, Float
     variances, directions = np.linalg.eigh((covariance[size:, size:] - explained.T @ explained) / np.outer(sds, sds))
     spread = sds[:, None] * directions * np.sqrt(np.maximum(variances, 0.0))
     carried = np.column_stack([spread, gain, mean[size:] - gain @ mean[:size]])
-    return Gaussian(mean[:size].copy(), root), np.ascontiguousarray(carried)
+    return np.ascontiguousarray(carried)
