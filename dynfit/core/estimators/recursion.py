@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dynfit.core.data.inputs import fill_gaps
 from dynfit.core.data.record import Floats, Record
-from dynfit.core.estimators.driver import Driver, Iterate, Iteration, Stop
+from dynfit.core.estimators.driver import Driver, Iterate, Iteration, Stop, TimeUp
 from dynfit.core.estimators.outcome import Outcome
 from dynfit.core.problem import Problem
 
@@ -100,6 +100,10 @@ class Recursion(abc.ABC):
     def outcome(self) -> Outcome:
         """The result if the data ended here. It must work before the first row, and must not change the state."""
 
+    def outcome_in_haste(self) -> Outcome:
+        """For when the time is up. A method whose `outcome` has real work left to do skips it here."""
+        return self.outcome()
+
     def halted(self) -> bool:
         """Whether the method has diverged for good, so that further rows would change nothing."""
         return False
@@ -142,8 +146,12 @@ def run_recursion(recursion: Recursion, driver: Driver, stage: str = "") -> Outc
     before = driver.iterations
     stop = driver.run(_Feeding(recursion), 2**62, stage)
     driver.iterations = before + recursion.rows_taken
-    with driver.overtime():
+    try:
         outcome = recursion.outcome()
+    except TimeUp:
+        stop = driver.timed_out
+        with driver.overtime():
+            outcome = recursion.outcome_in_haste()
     if not stop.converged:
         outcome.stop = stop
     return outcome

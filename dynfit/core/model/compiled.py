@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from dynfit.core.model.equations import Agenda, Equations, column
-from dynfit.core.model.library import Library, Map
+from dynfit.core.model.machine_code import Library, Map
 from dynfit.core.model.terms import Term
 from dynfit.core.native.struct import Floats, Ints, Struct
 from dynfit.core.solve.sparse_lu import Elimination, plan_elimination

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from dynfit.core.model.library import Map
+from dynfit.core.model.machine_code import Map
 from dynfit.core.native.jit import entry, inner
 from dynfit.core.native.memory import call, call_loop, offset
 from dynfit.core.native.struct import Floats, Struct

@@ -2,7 +2,7 @@
 
 import math
 
-from dynfit.core.model.library import Map
+from dynfit.core.model.machine_code import Map
 from dynfit.core.native.jit import inner
 from dynfit.core.native.memory import LANES, call, lane, larger_size, load, offset, splat, store, total
 from dynfit.core.native.struct import Floats

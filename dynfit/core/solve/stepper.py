@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dynfit.core.model.library import Map
+from dynfit.core.model.machine_code import Map
 from dynfit.core.native.jit import inner
 from dynfit.core.native.memory import call, call_loop, offset
 from dynfit.core.native.struct import Floats, Ints, Struct

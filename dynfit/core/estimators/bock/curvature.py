@@ -18,7 +18,7 @@ from dynfit.core.estimators.bock.quadratic import Pulls, Quadratic, new_quadrati
 from dynfit.core.estimators.bock.transcription import Point
 from dynfit.core.model.compiled import CompiledModel
 from dynfit.core.model.equations import SYMBOLIC_LOCK
-from dynfit.core.model.library import Library, Map
+from dynfit.core.model.machine_code import Library, Map
 from dynfit.core.native.jit import entry, inner
 from dynfit.core.native.memory import call, offset
 from dynfit.core.native.struct import Floats, Ints, Struct

@@ -11,7 +11,7 @@ A link's derivatives form a block with a row for each state, and columns for x0,
 
 from dynfit.core.estimators.bock.grid import FLOW, NEXT, START
 from dynfit.core.model.compiled import Kernels
-from dynfit.core.model.library import Map
+from dynfit.core.model.machine_code import Map
 from dynfit.core.native.jit import entry, inner
 from dynfit.core.native.memory import call, offset
 from dynfit.core.native.struct import Floats, Ints, Struct

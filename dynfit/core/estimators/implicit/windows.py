@@ -211,7 +211,13 @@ class WindowFilter(Recursion):
 
     def outcome(self) -> Outcome:
         with np.errstate(all="ignore"):
-            belief = self._updated() if self._waiting[0] else self._belief
+            return self._outcome_of(self._updated() if self._waiting[0] else self._belief)
+
+    def outcome_in_haste(self) -> Outcome:
+        return self._outcome_of(self._belief)
+
+    def _outcome_of(self, belief: _Belief) -> Outcome:
+        with np.errstate(all="ignore"):
             tally = _Tally(*belief.tally.tolist())
             outcome = Outcome("implicit", Stop(True, "all rows taken"), belief.values.copy())
             if tally.windows:
